@@ -1,0 +1,1 @@
+//! mendfs: an erasure-coded filesystem that rebuilds lost members by cooperative repair.
