@@ -1,1 +1,3 @@
 //! mendfs: an erasure-coded filesystem that rebuilds lost members by cooperative repair.
+
+mod code;
