@@ -1,0 +1,198 @@
+//! The files of a directory member, and the order of syncs that makes each change durable.
+
+use std::io::{self, ErrorKind};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::member::disk::{Disk, DiskFile, Mode, Stamp};
+use crate::member::{Error, JournalId, MAX_WHOLE, Name, Result, Upload};
+
+const DRAFT_SUFFIX: &str = ".draft";
+const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+
+/// A journal grows by up to this many zeros at a time. Overwriting them changes no metadata of
+/// the filesystem below, which makes a sync much cheaper than it is after an append.
+const JOURNAL_STEP: u64 = 256 << 10;
+
+/// A large upload is sent on its way to the disk in runs of this size.
+const WRITE_BEHIND: u64 = 4 << 20;
+
+/// How long to wait, and how often, for someone else to stop changing the folder.
+const SETTLE: (Duration, usize) = (Duration::from_millis(100), 30);
+
+pub struct Folder {
+    disk: Arc<dyn Disk>,
+    path: PathBuf,
+    watch: Mutex<Watch>,
+    /// Kept open so that the kernel sees sequential reads and reads ahead.
+    open: Mutex<LruCache<Name, Arc<dyn DiskFile>>>,
+    drafts: AtomicU64,
+}
+
+/// Tells our own changes to the folder from anyone else's.
+struct Watch {
+    stamp: Option<Stamp>,
+    disturbed: bool,
+}
+
+impl Folder {
+    pub fn new(disk: Arc<dyn Disk>, path: PathBuf, stamp: Stamp) -> Self {
+        let watch = Mutex::new(Watch { stamp: Some(stamp), disturbed: false });
+        Self { disk, path, watch, open: Mutex::new(LruCache::new(OPEN_FILES)), drafts: AtomicU64::new(0) }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Whether anyone else has changed the folder since the last call. It also closes the open
+    /// files, which would hide a deletion.
+    pub fn take_disturbance(&self) -> bool {
+        self.open.lock().clear();
+        let mut watch = self.watch.lock();
+        let moved = self.disk.stamp(&self.path).ok() != watch.stamp;
+        if moved {
+            self.settle(&mut watch);
+        }
+        std::mem::take(&mut watch.disturbed)
+    }
+
+    pub fn open(&self, name: Name) -> Result<Arc<dyn DiskFile>> {
+        let open = || self.disk.open(&self.path.join(name.to_string()), Mode::Read);
+        Ok(self.open.lock().try_get_or_insert(name, open)?.clone())
+    }
+
+    pub fn create(self: Arc<Self>, name: String) -> Result<Box<dyn Upload>> {
+        let draft = format!("{name}.{}{DRAFT_SUFFIX}", self.drafts.fetch_add(1, Ordering::Relaxed));
+        let file = self.change(|| self.disk.open(&self.path.join(&draft), Mode::Create))?;
+        Ok(Box::new(Draft { folder: self, file, draft: Some(draft), name, written: 0, hurried: 0 }))
+    }
+
+    pub fn append(&self, journal: JournalId, offset: u64, piece: &[u8]) -> Result<()> {
+        let path = self.path.join(Name::Journal(journal).to_string());
+        let end = offset.saturating_add(piece.len() as u64);
+        if end > MAX_WHOLE as u64 / 2 {
+            return Err(Error::Refused("the journal is too long".into()));
+        }
+        let file = match offset {
+            0 => self.change(|| self.disk.open(&path, Mode::Create))?,
+            _ => self.disk.open(&path, Mode::Update)?,
+        };
+        let length = file.length()?;
+        if length < offset {
+            return Err(Error::Damaged("its journal has been cut short".into()));
+        }
+        file.write(offset, piece)?;
+        if end > length && offset > 0 {
+            file.write(end, &vec![0; end.min(JOURNAL_STEP) as usize])?;
+        }
+        file.sync()?;
+        if offset == 0 {
+            self.disk.sync_directory(&self.path)?;
+        }
+        Ok(())
+    }
+
+    pub fn remove(&self, name: &str) -> Result<()> {
+        self.close(name);
+        match self.change(|| self.disk.remove(&self.path.join(name))) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Removes the uploads that an earlier mount left unfinished.
+    pub fn remove_drafts(&self) -> Result<()> {
+        let entries = self.disk.entries(&self.path)?;
+        let names = entries.iter().filter_map(|entry| entry.to_str());
+        names.filter(|name| name.ends_with(DRAFT_SUFFIX)).try_for_each(|name| self.remove(name))
+    }
+
+    fn close(&self, name: &str) {
+        if let Some(name) = Name::parse(name) {
+            self.open.lock().pop(&name);
+        }
+    }
+
+    /// Adds or removes an entry. It first lets an outside `rm -r` finish, which would otherwise
+    /// fail on the new file and leave half a member.
+    fn change<T>(&self, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let mut watch = self.watch.lock();
+        self.settle(&mut watch);
+        let result = change();
+        watch.stamp = self.disk.stamp(&self.path).ok();
+        result
+    }
+
+    fn settle(&self, watch: &mut Watch) {
+        for _ in 0..SETTLE.1 {
+            let now = self.disk.stamp(&self.path).ok();
+            if std::mem::replace(&mut watch.stamp, now) == now {
+                return;
+            }
+            watch.disturbed = true;
+            if now.is_some() {
+                self.disk.pause(SETTLE.0);
+            }
+        }
+    }
+}
+
+pub fn read_whole(disk: &dyn Disk, path: &Path) -> Result<Vec<u8>> {
+    let file = disk.open(path, Mode::Read)?;
+    let length = file.length()?;
+    if length > MAX_WHOLE as u64 {
+        return Err(Error::Damaged(format!("{} is too long", path.display())));
+    }
+    let mut bytes = vec![0; length as usize];
+    let filled = file.read(0, &mut bytes)?;
+    bytes.truncate(filled);
+    Ok(bytes)
+}
+
+/// An upload. It is written under another name, so that a crash never leaves half an object.
+struct Draft {
+    folder: Arc<Folder>,
+    file: Arc<dyn DiskFile>,
+    draft: Option<String>,
+    name: String,
+    written: u64,
+    hurried: u64,
+}
+
+impl Upload for Draft {
+    fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.file.write(self.written, bytes)?;
+        self.written += bytes.len() as u64;
+        while self.written - self.hurried >= WRITE_BEHIND {
+            self.file.hurry(self.hurried, WRITE_BEHIND)?;
+            self.hurried += WRITE_BEHIND;
+        }
+        Ok(())
+    }
+
+    fn commit(mut self: Box<Self>) -> Result<()> {
+        let Folder { disk, path, .. } = &*self.folder;
+        self.file.sync()?;
+        if let Some(draft) = &self.draft {
+            self.folder.change(|| disk.rename(&path.join(draft), &path.join(&self.name)))?;
+        }
+        self.draft = None;
+        self.folder.close(&self.name);
+        Ok(disk.sync_directory(path)?)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.draft.as_ref().map(|draft| self.folder.remove(draft)) {
+            log::warn!("{}: an unfinished upload stays until the next mount: {error}", self.folder.path.display());
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! A member that is a directory: one folder inside it, with a file for each object.
+
+mod folder;
+
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::disk::{Disk, Lock, SystemDisk};
+use super::{Access, Address, Contents, Error, Identity, JournalId, Label, Member, Name, Probe, Result, Upload};
+use folder::{Folder, read_whole};
+
+pub struct Directory {
+    address: Address,
+    path: PathBuf,
+    disk: Arc<dyn Disk>,
+    attached: Mutex<Option<Attached>>,
+}
+
+struct Attached {
+    folder: Arc<Folder>,
+    access: Access,
+    inode: (u64, u64),
+    _lock: Lock,
+}
+
+impl Directory {
+    pub fn new(path: &Path) -> Self {
+        Self::on(Arc::new(SystemDisk), path)
+    }
+
+    pub fn on(disk: Arc<dyn Disk>, path: &Path) -> Self {
+        Self { address: Address::Directory(path.into()), path: path.into(), disk, attached: Mutex::new(None) }
+    }
+
+    fn folder(&self, need: Access) -> Result<Arc<Folder>> {
+        match &*self.attached.lock() {
+            Some(attached) if need == Access::Read || attached.access == Access::Write => Ok(attached.folder.clone()),
+            Some(_) => Err(Error::Refused("it is open for reading only".into())),
+            None => Err(Error::Missing),
+        }
+    }
+
+    fn contents(&self) -> Result<Contents> {
+        let mut entries = match self.disk.entries(&self.path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Contents::Vacant),
+            Err(error) if error.kind() == ErrorKind::NotADirectory => return Ok(Contents::Foreign("a file".into())),
+            entries => entries?,
+        };
+        entries.retain(|entry| entry != "lost+found");
+        let members: Vec<_> = entries.iter().filter_map(|entry| Identity::from_folder(entry.to_str()?)).collect();
+        Ok(match (&members[..], entries.first()) {
+            (&[identity], _) => Contents::Member { identity, label: self.label(identity)? },
+            ([], Some(entry)) => Contents::Foreign(format!("{entry:?}")),
+            ([], None) => Contents::Vacant,
+            _ => Contents::Foreign("several mendfs members".into()),
+        })
+    }
+
+    fn label(&self, identity: Identity) -> Result<Option<Label>> {
+        match read_whole(&*self.disk, &self.path.join(identity.folder()).join(Label::FILE)) {
+            Ok(bytes) => Label::decode(&bytes, identity),
+            Err(Error::Missing | Error::Damaged(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Makes `path` and what is missing above it, durably.
+    fn make(&self, path: &Path) -> Result<()> {
+        let Some(parent) = path.parent() else { return Ok(()) };
+        if self.disk.stamp(parent).is_err() {
+            self.make(parent)?;
+        }
+        match self.disk.make_directory(path) {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.into()),
+            _ => Ok(self.disk.sync_directory(parent)?),
+        }
+    }
+}
+
+impl Member for Directory {
+    fn address(&self) -> &Address {
+        &self.address
+    }
+
+    fn probe(&self) -> Result<Probe> {
+        let contents = self.contents()?;
+        let (site, space) = self.disk.site(&self.path)?;
+        let mut attached = self.attached.lock();
+        if !matches!(contents, Contents::Member { .. }) {
+            // Let go of a directory that has left, so that its disk can be unmounted.
+            *attached = None;
+        }
+        let disturbed = attached.as_ref().is_some_and(|attached| attached.folder.take_disturbance());
+        Ok(Probe { contents, site, space: Some(space), disturbed })
+    }
+
+    fn format(&self, label: &Label, mount_point: &OsString) -> Result<()> {
+        if self.contents()? != Contents::Vacant {
+            return Err(Error::Refused("it is not empty".into()));
+        }
+        if self.disk.site(&self.path)?.0.mount_point != *mount_point {
+            return Err(Error::Refused(format!("its disk is not mounted at {}", mount_point.display())));
+        }
+        self.make(&self.path.join(label.identity.folder()))?;
+        self.attach(label.identity, Access::Write)?;
+        self.claim(label)
+    }
+
+    fn attach(&self, identity: Identity, access: Access) -> Result<()> {
+        let path = self.path.join(identity.folder());
+        let stamp = self.disk.stamp(&path)?;
+        let mut attached = self.attached.lock();
+        if attached.as_ref().is_some_and(|old| (old.inode, old.access) == (stamp.inode, access) && old.folder.path() == path) {
+            return Ok(());
+        }
+        *attached = None;
+        let Some(lock) = self.disk.lock(&path, access)? else {
+            return Err(Error::Busy(self.label(identity)?.map_or("another mount".into(), |label| label.holder)));
+        };
+        let folder = Folder::new(self.disk.clone(), path, stamp);
+        *attached = Some(Attached { folder: Arc::new(folder), access, inode: stamp.inode, _lock: lock });
+        Ok(())
+    }
+
+    fn claim(&self, label: &Label) -> Result<()> {
+        let folder = self.folder(Access::Write)?;
+        let old = self.label(label.identity)?.map(|old| old.epoch);
+        if old > Some(label.epoch) {
+            return Err(Error::Fenced);
+        }
+        if old < Some(label.epoch) {
+            folder.remove_drafts()?;
+        }
+        let mut draft = folder.create(Label::FILE.into())?;
+        draft.write(&label.encode())?;
+        draft.commit()
+    }
+
+    fn list(&self) -> Result<Vec<Name>> {
+        let entries = self.disk.entries(self.folder(Access::Read)?.path())?;
+        Ok(entries.iter().filter_map(|entry| Name::parse(entry.to_str()?)).collect())
+    }
+
+    fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        Ok(self.folder(Access::Read)?.open(name)?.read(offset, buffer)?)
+    }
+
+    fn read_all(&self, name: Name) -> Result<Vec<u8>> {
+        read_whole(&*self.disk, &self.folder(Access::Read)?.path().join(name.to_string()))
+    }
+
+    fn create(&self, name: Name) -> Result<Box<dyn Upload>> {
+        self.folder(Access::Write)?.create(name.to_string())
+    }
+
+    fn append(&self, journal: JournalId, offset: u64, piece: &[u8]) -> Result<()> {
+        self.folder(Access::Write)?.append(journal, offset, piece)
+    }
+
+    fn delete(&self, name: Name) -> Result<()> {
+        self.folder(Access::Write)?.remove(&name.to_string())
+    }
+}

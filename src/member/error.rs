@@ -1,0 +1,38 @@
+//! Why a member could not do what was asked. The caller adds which member it was.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+pub enum Error {
+    #[error("a stored object is missing")]
+    Missing,
+    #[error("damaged: {0}")]
+    Damaged(String),
+    #[error("no space left")]
+    Full,
+    #[error("in use by {0}")]
+    Busy(String),
+    #[error("a newer mount has taken it over")]
+    Fenced,
+    #[error("does not answer: {0}")]
+    Unreachable(String),
+    /// The request, its keys or the stored format are not acceptable. Trying again will not help.
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    Io(String),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound => Self::Missing,
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Io(error.to_string()),
+        }
+    }
+}

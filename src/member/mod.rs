@@ -1,0 +1,128 @@
+//! A member is a place that keeps shards: a directory, a shard server or an S3 prefix.
+//!
+//! This layer holds the one trait that they share, the formats of what they keep, and the work
+//! that helpers and newcomers do in a repair. It knows nothing of files or of placement.
+
+mod address;
+mod directory;
+pub mod disk;
+pub mod envelope;
+mod error;
+pub mod exchange;
+mod label;
+mod name;
+pub mod shard;
+
+use std::ffi::OsString;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use address::Address;
+pub use directory::Directory;
+pub use error::{Error, Result};
+pub use label::{Epoch, Identity, Label, MemberId, VolumeId};
+pub use name::{JournalId, Name, SegmentId, SegmentKey};
+
+/// The most that [`Member::read_all`] returns. Roots and journals stay well below it.
+pub const MAX_WHOLE: usize = 64 << 20;
+
+/// Journal pieces start and end on a multiple of this, so that no two share a disk sector.
+pub const SECTOR: usize = 4096;
+
+/// A flat store of named objects. Every call returns within a bounded time where a network is
+/// involved, and every change but a deletion is durable when its call returns.
+pub trait Member: Send + Sync {
+    fn address(&self) -> &Address;
+
+    /// Looks at what the address holds now. It writes nothing, and may come before `attach`.
+    fn probe(&self) -> Result<Probe>;
+
+    /// Makes this place the member that `label` names, and attaches to it as its writer.
+    /// It refuses unless the place is vacant and still on `mount_point`.
+    fn format(&self, label: &Label, mount_point: &OsString) -> Result<()>;
+
+    /// Binds the calls below to one member and keeps other mounts out, until this value is
+    /// dropped. It writes nothing and may be repeated. [`Error::Busy`] if another mount is alive.
+    fn attach(&self, identity: Identity, access: Access) -> Result<()>;
+
+    /// Stores the label, after which writers of older epochs can change nothing.
+    /// [`Error::Fenced`] if the member has seen a newer epoch.
+    fn claim(&self, label: &Label) -> Result<()>;
+
+    /// Every committed object. Uploads in progress are not among them.
+    fn list(&self) -> Result<Vec<Name>>;
+
+    /// Fills `buffer` from `offset`, and returns fewer bytes only at the end of the object.
+    fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize>;
+
+    /// A whole root or journal. A journal may end in zeros, and has zeros where a piece is missing.
+    fn read_all(&self, name: Name) -> Result<Vec<u8>>;
+
+    /// Starts an object, which replaces any of that name in one step when it is committed.
+    fn create(&self, name: Name) -> Result<Box<dyn Upload>>;
+
+    /// Adds a piece of whole sectors at `offset`, where the last one ended. Offset 0 starts the journal.
+    fn append(&self, journal: JournalId, offset: u64, piece: &[u8]) -> Result<()>;
+
+    /// Removes an object if it is there. A crash may bring it back.
+    fn delete(&self, name: Name) -> Result<()>;
+
+    fn put(&self, name: Name, bytes: &[u8]) -> Result<()> {
+        let mut upload = self.create(name)?;
+        upload.write(bytes)?;
+        upload.commit()
+    }
+}
+
+/// An object being written. Dropped without a commit, it leaves nothing.
+pub trait Upload: Send {
+    fn write(&mut self, bytes: &[u8]) -> Result<()>;
+    fn commit(self: Box<Self>) -> Result<()>;
+}
+
+/// Turns an address into a member, with whatever keys that takes. It contacts nobody.
+pub type Connect = Arc<dyn Fn(&Address) -> Result<Arc<dyn Member>> + Send + Sync>;
+
+/// Readers share a member; a writer has it alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Probe {
+    pub contents: Contents,
+    pub site: Site,
+    /// `None` where there is no known limit, as in a bucket.
+    pub space: Option<Space>,
+    /// Something else has added or removed objects since the last probe.
+    pub disturbed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Contents {
+    /// Missing or empty.
+    Vacant,
+    /// The label is `None` where it is missing or damaged.
+    Member { identity: Identity, label: Option<Label> },
+    /// Something else, named by one of its entries.
+    Foreign(String),
+}
+
+/// What a member shares its fate with.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Site {
+    pub host: String,
+    /// Equal for members of one host that draw on the same free space.
+    pub device: u64,
+    /// Tells a deleted directory from one whose disk is not mounted. Empty for a bucket.
+    pub mount_point: OsString,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+}

@@ -1,0 +1,93 @@
+//! The kernel's table of mounts.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mount {
+    pub point: PathBuf,
+    /// `major:minor`, as sysfs names the device.
+    pub device: String,
+    pub source: String,
+    /// Who made a FUSE mount.
+    pub owner: Option<u32>,
+}
+
+/// Every mount that this process sees; a later one covers an earlier one.
+pub fn list() -> io::Result<Vec<Mount>> {
+    let table = std::fs::read("/proc/self/mountinfo")?;
+    Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// The mount that holds `path`, which must be resolved, or would hold it if it existed.
+pub fn holding(path: &Path) -> io::Result<PathBuf> {
+    let points = list()?.into_iter().map(|mount| mount.point);
+    let deepest = points.filter(|point| path.starts_with(point)).max_by_key(|point| point.as_os_str().len());
+    // The root of a chroot is not in the table.
+    Ok(deepest.unwrap_or_else(|| PathBuf::from("/")))
+}
+
+/// Makes `path` absolute and follows the links in as much of it as exists.
+pub fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let path = std::path::absolute(path)?;
+    for known in path.ancestors() {
+        if let (Ok(real), Ok(rest)) = (known.canonicalize(), path.strip_prefix(known)) {
+            return Ok(real.components().chain(rest.components()).collect());
+        }
+    }
+    Ok(path)
+}
+
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let dash = fields.iter().position(|field| *field == b"-")?;
+    let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
+    let options = text(dash + 3)?;
+    Some(Mount {
+        point: OsString::from_vec(unescape(fields.get(4)?)).into(),
+        device: text(2)?,
+        source: text(dash + 2)?,
+        owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
+    })
+}
+
+/// The kernel writes spaces, tabs, newlines and backslashes as three octal digits.
+fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::new();
+    loop {
+        field = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                plain.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
+                rest
+            }
+            [byte, rest @ ..] => {
+                plain.push(*byte);
+                rest
+            }
+            [] => return plain,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_a_fuse_mount_with_a_space_in_its_path() {
+        let line = br"36 25 0:41 / /srv/my\040data rw shared:1 - fuse.mendfs mendfs:ab:7 rw,user_id=1000";
+        let mount = parse(line).unwrap();
+        assert_eq!(mount.point, Path::new("/srv/my data"));
+        assert_eq!((&*mount.device, &*mount.source, mount.owner), ("0:41", "mendfs:ab:7", Some(1000)));
+    }
+
+    #[test]
+    fn resolves_links_above_a_missing_directory() {
+        let dir = tempfile::tempdir().unwrap();
+        let real = dir.path().canonicalize().unwrap();
+        std::os::unix::fs::symlink(&real, real.join("link")).unwrap();
+        assert_eq!(resolve(&real.join("link/./gone/")).unwrap(), real.join("gone"));
+    }
+}
