@@ -11,6 +11,7 @@ mod error;
 pub mod exchange;
 mod label;
 mod name;
+pub mod runtime;
 pub mod shard;
 
 use std::ffi::OsString;
