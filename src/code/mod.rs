@@ -5,16 +5,20 @@
 //! the data. Each shard has two points, and one bit of the row number picks between them. That
 //! costs no storage, and is what makes aligned repair possible. Nothing here does I/O.
 
+mod aligned;
 mod field;
 mod kernel;
 mod matrix;
 mod solver;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use aligned::{Aligned, Fold};
 pub use kernel::kernel_name;
 pub use solver::Solver;
 
@@ -22,6 +26,8 @@ pub use solver::Solver;
 pub const BLOCK: usize = 4096;
 /// The most shards that a segment can have.
 pub const MAX_SHARDS: usize = MAX_DATA + MAX_PARITY;
+/// The longest period of any code.
+pub const MAX_PERIOD: u64 = 1 << MAX_ROW_BITS;
 
 const MAX_DATA: usize = 32;
 const MAX_PARITY: usize = 8;

@@ -25,6 +25,27 @@ pub struct Plan {
     pub newcomers: Vec<(ShardIndex, Digest)>,
 }
 
+impl Plan {
+    pub fn lost(&self) -> Vec<ShardIndex> {
+        self.newcomers.iter().map(|&(shard, _)| shard).collect()
+    }
+
+    /// Refuses a plan that the code cannot carry out, since one may come from the network.
+    pub fn check(&self) -> Result<(), Error> {
+        let (code, lost) = (self.coding.layout.code(), self.lost());
+        let named = code.indexes().filter(|j| self.helpers.contains(j) || lost.contains(j)).count();
+        if named != self.helpers.len() + lost.len() {
+            return Err(Error::Refused(format!(
+                "the plan names a shard twice, or one that {code} lacks"
+            )));
+        }
+        if self.helpers.len() < code.data() {
+            return Err(Error::Refused(format!("the plan has too few helpers for {code}")));
+        }
+        Ok(())
+    }
+}
+
 /// One newcomer's work. Bytes are those of blocks, counted as they arrive, without checksums.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Outcome {
@@ -33,6 +54,13 @@ pub struct Outcome {
     /// Zero unless the shard was committed.
     pub rebuilt_bytes: u64,
     pub failure: Option<Failure>,
+}
+
+impl Outcome {
+    /// A newcomer that failed before anything moved.
+    pub fn failed(failure: Failure) -> Self {
+        Self { failure: Some(failure), ..Self::default() }
+    }
 }
 
 /// Why a newcomer did not commit its shard. It names whom the next plan should leave out.
