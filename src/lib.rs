@@ -1,5 +1,7 @@
 //! mendfs: an erasure-coded filesystem that rebuilds lost members by cooperative repair.
 
+mod cli;
 mod code;
 mod member;
 mod system;
+pub mod theory;

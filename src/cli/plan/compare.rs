@@ -1,0 +1,63 @@
+//! `plan compare`: three ways to rebuild the same nodes.
+
+use std::io::Write;
+
+use serde_json::json;
+
+use super::units::{self, Amount};
+use super::{Error, print};
+use crate::theory::{self, Comparison};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Examples:
+  The closing comparison of Shum's paper:
+    mendfs plan compare --size 84 --nodes 7 --data 4 --lost 3
+  Two members of a 10+4 volume that holds 40 TB:
+    mendfs plan compare --size 40TB --nodes 14 --data 10 --lost 2")]
+pub struct Args {
+    /// The size of the file: a plain number, or bytes such as 40TB
+    #[arg(long, value_name = "B", value_parser = units::amount)]
+    size: Amount,
+    /// The nodes that store it, the lost ones included
+    #[arg(long, value_name = "N", value_parser = units::count)]
+    nodes: usize,
+    /// Any K nodes must give the file back (at most 64)
+    #[arg(long, value_name = "K", value_parser = units::count)]
+    data: usize,
+    /// The nodes to rebuild (at most N - K)
+    #[arg(long, value_name = "R", value_parser = units::count)]
+    lost: usize,
+}
+
+pub fn run(args: &Args, as_json: bool, out: &mut dyn Write) -> Result<(), Error> {
+    let &Args { size, nodes, data, lost } = args;
+    let Comparison { individual, one_by_one, cooperative, .. } =
+        theory::compare(size.value, nodes, data, lost)?;
+    if as_json {
+        let value = json!({ "individual": individual, "one_by_one": one_by_one, "cooperative": cooperative });
+        return Ok(print::json(out, &value)?);
+    }
+
+    let show = |value| size.unit.show(value);
+    writeln!(
+        out,
+        "Least repair traffic for B = {}, n = {nodes}, k = {data}, r = {lost}, storage {}\n",
+        show(size.value),
+        show(size.value / data as f64)
+    )?;
+    let ways =
+        [("individual", individual), ("one by one", one_by_one), ("cooperative", cooperative)];
+    let rows = ways.map(|(name, each)| {
+        [
+            name.to_owned(),
+            show(each),
+            show(each * lost as f64),
+            print::percent(1.0 - each / individual),
+        ]
+    });
+    print::table(out, ["repair", "per newcomer", "in all", "saving"], rows)?;
+    writeln!(out, "\nEvery survivor helps; one by one, so does each node already rebuilt.")?;
+    writeln!(out, "These bound any code. `mendfs plan durability` gives what a volume moves.")?;
+    Ok(())
+}
