@@ -3,5 +3,6 @@
 mod cli;
 mod code;
 mod member;
+mod server;
 mod system;
 pub mod theory;

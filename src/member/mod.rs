@@ -11,6 +11,7 @@ mod error;
 pub mod exchange;
 mod label;
 mod name;
+pub mod remote;
 pub mod runtime;
 pub mod shard;
 
@@ -68,6 +69,11 @@ pub trait Member: Send + Sync {
 
     /// Removes an object if it is there. A crash may bring it back.
     fn delete(&self, name: Name) -> Result<()>;
+
+    /// The shard server that this member is, which can take on a repair by itself.
+    fn as_server(&self) -> Option<&remote::Remote> {
+        None
+    }
 
     fn put(&self, name: Name, bytes: &[u8]) -> Result<()> {
         let mut upload = self.create(name)?;

@@ -22,7 +22,8 @@ mod tests;
 use std::sync::Arc;
 use std::thread;
 
-use super::{Address, Error, Member};
+use super::remote::delegate;
+use super::{Error, Member};
 use crate::code::{Aligned, BLOCK, ShardIndex};
 pub use helper::help;
 pub use links::Links;
@@ -36,27 +37,31 @@ pub type Seats = [Option<Arc<dyn Member>>];
 
 /// The strategy that can really run for the plan's helpers and newcomers. `None` is `auto`.
 pub fn choose(wanted: Option<Strategy>, plan: &Plan, members: &Seats) -> Strategy {
-    let (code, lost) = (plan.coding.layout.code(), plan.lost());
-    let aligned = Aligned::new(code, &plan.helpers, &lost);
-    let aligned = aligned.filter(|_| plan.coding.layout.rows() >= code.period());
+    let k = plan.coding.layout.code().data();
+    let moves_less =
+        |aligned: Aligned| aligned.bytes_per_row() < (k + plan.newcomers.len() - 1) * BLOCK;
     // Aligned repair reads more from disks to send less, so it pays only in front of a network.
-    let pays = |aligned: &Aligned| {
-        let is_server = |&shard| {
-            seat(members, shard)
-                .is_ok_and(|member| matches!(member.address(), Address::Server { .. }))
-        };
-        aligned.bytes_per_row() < (code.data() + lost.len() - 1) * BLOCK
-            && plan.helpers.iter().chain(&lost).all(is_server)
+    let pays = || {
+        delegate::among_servers(plan, members).and_then(|plan| align(&plan)).is_some_and(moves_less)
     };
-    match (wanted, aligned) {
-        (None, Some(aligned)) if pays(&aligned) => Strategy::Aligned,
-        (None, _) | (Some(Strategy::Aligned), None) => Strategy::Cooperative,
-        (Some(strategy), _) => strategy,
+    match wanted {
+        None if pays() => Strategy::Aligned,
+        Some(Strategy::Aligned) if align(plan).is_none() => Strategy::Cooperative,
+        wanted => wanted.unwrap_or(Strategy::Cooperative),
     }
 }
 
-/// Runs each newcomer on a thread of its own, and returns their outcomes in the plan's order.
+/// Returns the newcomers' outcomes in the plan's order. Shard servers carry out the plan among
+/// themselves where they can; otherwise this process acts for the newcomers.
 pub fn run(plan: &Plan, members: &Seats) -> Vec<Outcome> {
+    delegate::among_servers(plan, members)
+        .filter(|plan| plan.strategy != Strategy::Aligned || align(plan).is_some())
+        .and_then(|plan| delegate::run(&plan, members))
+        .unwrap_or_else(|| run_here(plan, members))
+}
+
+/// Runs each newcomer on a thread of its own.
+fn run_here(plan: &Plan, members: &Seats) -> Vec<Outcome> {
     thread::scope(|scope| {
         let start = |(me, links): (ShardIndex, LocalLinks<'_>)| match seat(members, me) {
             Ok(member) => rebuild(plan, me, member, &links),
@@ -83,6 +88,12 @@ pub fn rebuild(plan: &Plan, me: ShardIndex, member: &dyn Member, links: &dyn Lin
         Strategy::Individual => baselines::individual(&mut newcomer, rows),
     };
     newcomer.finish(result)
+}
+
+fn align(plan: &Plan) -> Option<Aligned> {
+    let code = plan.coding.layout.code();
+    Aligned::new(code, &plan.helpers, &plan.lost())
+        .filter(|_| plan.coding.layout.rows() >= code.period())
 }
 
 fn seat(members: &Seats, shard: ShardIndex) -> Result<&dyn Member, Error> {

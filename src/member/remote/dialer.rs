@@ -1,0 +1,69 @@
+//! The link to one shard server: opened when first needed, and again after it has ended.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::Key;
+use super::link::{End, Link};
+use super::wire::{Hello, VERSION};
+use crate::member::{Address, Error, Result};
+
+pub struct Dialer {
+    host: String,
+    port: u16,
+    key: Key,
+    /// Tells the server that a new connection takes over from an old one.
+    client: u64,
+    latest: Mutex<Option<std::result::Result<Arc<Link>, End>>>,
+    dialing: tokio::sync::Mutex<()>,
+}
+
+impl Dialer {
+    pub fn new(address: &Address, key: Key) -> Result<Self> {
+        let Address::Server { host, port } = address.clone() else {
+            return Err(Error::Refused(format!("{address} is not a shard server")));
+        };
+        Ok(Self {
+            host,
+            port,
+            key,
+            client: fastrand::u64(..),
+            latest: Mutex::new(None),
+            dialing: Default::default(),
+        })
+    }
+
+    pub fn client(&self) -> u64 {
+        self.client
+    }
+
+    /// The link that is open, without any wait.
+    pub fn current(&self) -> Result<Arc<Link>> {
+        self.latest().ok_or(Error::Missing)?.map_err(|end| end.error)
+    }
+
+    /// The link that is open, or a new one. Callers that come together share one attempt.
+    pub async fn dial(&self) -> Result<Arc<Link>> {
+        let asked = Instant::now();
+        let _dialing = self.dialing.lock().await;
+        if self.latest().is_none_or(|latest| latest.is_err_and(|end| end.retry <= asked)) {
+            let link = Link::open(
+                &self.host,
+                self.port,
+                &self.key,
+                Hello { version: VERSION, client: self.client },
+            )
+            .await;
+            *self.latest.lock() =
+                Some(link.map(Arc::new).map_err(|error| End { error, retry: Instant::now() }));
+        }
+        self.current()
+    }
+
+    fn latest(&self) -> Option<std::result::Result<Arc<Link>, End>> {
+        let latest = self.latest.lock().clone()?;
+        Some(latest.and_then(|link| link.end().cloned().map_or(Ok(link), Err)))
+    }
+}

@@ -1,0 +1,40 @@
+//! Every bound on the protocol's messages, connections and waits. docs/cluster.md lists them.
+
+use std::time::Duration;
+
+/// The most bytes of an object in one message. Longer reads and writes are split.
+pub const CHUNK: usize = 1 << 20;
+/// A chunk or a message of a repair, with room for its checksums and other fields.
+pub const MESSAGE: usize = CHUNK + (16 << 10);
+const _: () = assert!(crate::member::exchange::MAX_MESSAGE + 1024 <= MESSAGE);
+
+/// How far a sender may run ahead of its receiver, in one call and on one connection.
+pub const CALL_WINDOW: u32 = 2 << 20;
+pub const CONNECTION_WINDOW: u32 = 16 << 20;
+pub const FRAME: u32 = 512 << 10;
+
+/// Connections that have shown the key.
+pub const CONNECTIONS: usize = 64;
+/// Connections that have yet to show it. A further one pushes out the oldest.
+pub const HANDSHAKES: usize = 64;
+/// Further calls wait, on one connection and in the whole server.
+pub const CALLS_PER_CONNECTION: u32 = 64;
+pub const CALLS: usize = 256;
+pub const DISK_CALLS: usize = 64;
+/// Further ones are refused: uploads on one connection, and rebuilds in the whole server.
+pub const UPLOADS: usize = 32;
+pub const REBUILDS: usize = 8;
+
+/// How often a server shows that it is alive, and asks its client to.
+pub const BEAT: Duration = Duration::from_millis(500);
+/// How long a client waits for a connection, or for any sign of life on one.
+pub const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a server keeps the connection, and so the lease, of a silent client.
+pub const LEASE: Duration = Duration::from_secs(10);
+/// A server is too slow if a call waits for [`PATIENCE`] while its disk is idle and less than this moves.
+pub const LEAST_PROGRESS: u64 = 64 << 10;
+/// How long a slow server is left alone. It would pass a probe, and then be waited for again.
+pub const SHUN: Duration = Duration::from_secs(30);
+/// A server whose disk takes longer for one call turns its clients away until that call returns.
+pub const DISK_READ: Duration = Duration::from_secs(10);
+pub const DISK_CHANGE: Duration = Duration::from_secs(30);

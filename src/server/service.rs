@@ -1,0 +1,208 @@
+//! Translates each gRPC call into a call on its session.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use futures_util::stream::{self, BoxStream, StreamExt};
+use tonic::{Request, Response, Streaming};
+
+use super::rebuild::Rebuilds;
+use super::session::Session;
+use crate::member::remote::limits::{BEAT, CHUNK};
+use crate::member::remote::socket::Received;
+use crate::member::remote::wire::{
+    self, AppendRequest, AttachRequest, Beat, ClaimRequest, CollectRequest, Data, DeleteRequest,
+    Empty, FormatRequest, Hello, HelpRequest, Names, Order, Probed, ReadRequest, Report,
+    UploadPart, VERSION, malformed, pack, shards_server::Shards, unpack,
+};
+use crate::member::{Access, Epoch, Error, Member, Name, Result, Upload, exchange, runtime};
+
+const NAMES_PER_PAGE: usize = 4096;
+
+type Answer<T> = tonic::Result<Response<T>>;
+pub type Answers<T> = BoxStream<'static, tonic::Result<T>>;
+
+pub struct Service {
+    session: Arc<Session>,
+    rebuilds: Arc<Rebuilds>,
+    received: Received,
+}
+
+impl Service {
+    pub fn new(session: Arc<Session>, rebuilds: Arc<Rebuilds>, received: Received) -> Self {
+        Self { session, rebuilds, received }
+    }
+
+    async fn on_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Arc<Session>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.session.greeted()?;
+        let session = self.session.clone();
+        self.session.served.disk.offload(move || work(&session)).await
+    }
+
+    async fn act(
+        &self,
+        work: impl FnOnce(&Arc<Session>) -> Result<()> + Send + 'static,
+    ) -> Answer<Empty> {
+        self.on_disk(work).await?;
+        Ok(Response::new(Empty {}))
+    }
+}
+
+#[tonic::async_trait]
+impl Shards for Service {
+    type PulseStream = Answers<Beat>;
+    type ListStream = Answers<Names>;
+    type RebuildStream = Answers<Report>;
+    type CollectStream = Answers<Data>;
+
+    async fn pulse(&self, hello: Request<Hello>) -> Answer<Self::PulseStream> {
+        let Hello { version, client } = hello.into_inner();
+        if version != VERSION {
+            let why = format!(
+                "it speaks protocol version {VERSION}, not {version}; run the same mendfs on every machine"
+            );
+            return Err(Error::Refused(why).into());
+        }
+        self.session.served.disk.busy()?;
+        self.session.greet(client)?;
+        let beats = stream::unfold(
+            (self.session.clone(), self.received.clone()),
+            async |(session, received)| {
+                tokio::time::sleep(BEAT).await;
+                let beat = session
+                    .served
+                    .disk
+                    .busy()
+                    .map(|disk_busy| Beat { received: received.bytes(), disk_busy });
+                Some((beat.map_err(Into::into), (session, received)))
+            },
+        );
+        Ok(Response::new(beats.boxed()))
+    }
+
+    async fn probe(&self, _: Request<Empty>) -> Answer<Probed> {
+        let (probe, attached) = self.on_disk(|session| session.probe()).await?;
+        Ok(Response::new(Probed { probe: pack(&probe), attached }))
+    }
+
+    async fn format(&self, request: Request<FormatRequest>) -> Answer<Empty> {
+        let FormatRequest { label, mount_point } = request.into_inner();
+        self.act(move |session| {
+            session.format(&unpack(&label)?, &OsStr::from_bytes(&mount_point).into())
+        })
+        .await
+    }
+
+    async fn attach(&self, request: Request<AttachRequest>) -> Answer<Empty> {
+        let AttachRequest { identity, write, epoch } = request.into_inner();
+        let access = if write { Access::Write } else { Access::Read };
+        self.act(move |session| session.attach(unpack(&identity)?, access, epoch.map(Epoch))).await
+    }
+
+    async fn claim(&self, request: Request<ClaimRequest>) -> Answer<Empty> {
+        let ClaimRequest { label, epoch } = request.into_inner();
+        self.act(move |session| session.claim(&unpack(&label)?, Epoch(epoch))).await
+    }
+
+    async fn detach(&self, _: Request<Empty>) -> Answer<Empty> {
+        self.act(|session| {
+            session.detach();
+            Ok(())
+        })
+        .await
+    }
+
+    async fn list(&self, _: Request<Empty>) -> Answer<Self::ListStream> {
+        let names = self.on_disk(|session| session.read(|directory| directory.list())).await?;
+        let pages = stream::iter(names).map(|name| name.to_string()).chunks(NAMES_PER_PAGE);
+        Ok(Response::new(pages.map(|names| Ok(Names { names })).boxed()))
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Answer<Data> {
+        let ReadRequest { name, offset, length } = request.into_inner();
+        let (name, length) = (wire::name(&name)?, length as usize);
+        if length > CHUNK {
+            return Err(Error::Refused(format!("it reads at most {CHUNK} bytes at a time")).into());
+        }
+        let read = self.on_disk(move |session| {
+            let mut bytes = vec![0; length];
+            let filled = session.read(|directory| directory.read(name, offset, &mut bytes))?;
+            bytes.truncate(filled);
+            Ok(Data { bytes: bytes.into() })
+        });
+        Ok(Response::new(read.await?))
+    }
+
+    async fn upload(&self, parts: Request<Streaming<UploadPart>>) -> Answer<Empty> {
+        let mut parts = parts.into_inner();
+        let mut unfinished = Unfinished(None);
+        while let Some(part) = parts.message().await? {
+            let (upload, commit) = (unfinished.0.take(), part.commit);
+            let store = move |session: &Arc<Session>| {
+                let mut upload = upload.map_or_else(
+                    || session.at(Epoch(part.epoch)).create(wire::name(&part.name)?),
+                    Ok,
+                )?;
+                upload.write(&part.bytes)?;
+                if commit { upload.commit().map(|()| None) } else { Ok(Some(upload)) }
+            };
+            unfinished.0 = self.on_disk(store).await?;
+            if commit {
+                return Ok(Response::new(Empty {}));
+            }
+        }
+        Err(malformed("an upload without a commit").into())
+    }
+
+    async fn append(&self, request: Request<AppendRequest>) -> Answer<Empty> {
+        let AppendRequest { epoch, name, offset, bytes } = request.into_inner();
+        let Name::Journal(journal) = wire::name(&name)? else {
+            return Err(malformed("an append to something other than a journal").into());
+        };
+        self.act(move |session| session.at(Epoch(epoch)).append(journal, offset, &bytes)).await
+    }
+
+    async fn delete(&self, request: Request<DeleteRequest>) -> Answer<Empty> {
+        let DeleteRequest { epoch, name } = request.into_inner();
+        let name = wire::name(&name)?;
+        self.act(move |session| session.at(Epoch(epoch)).delete(name)).await
+    }
+
+    async fn rebuild(&self, orders: Request<Streaming<Order>>) -> Answer<Self::RebuildStream> {
+        self.session.greeted()?;
+        Ok(Response::new(self.rebuilds.take_on(self.session.clone(), orders.into_inner()).await?))
+    }
+
+    async fn help(&self, request: Request<HelpRequest>) -> Answer<Data> {
+        let HelpRequest { client, request } = request.into_inner();
+        let (coding, shard, request) = unpack(&request)?;
+        let help = move |session: &Arc<Session>| {
+            session
+                .served
+                .tenant(client)?
+                .read(|directory| exchange::help(directory, coding, shard, &request))
+        };
+        Ok(Response::new(Data { bytes: self.on_disk(help).await? }))
+    }
+
+    async fn collect(&self, request: Request<CollectRequest>) -> Answer<Self::CollectStream> {
+        self.session.greeted()?;
+        let CollectRequest { job, shard } = request.into_inner();
+        Ok(Response::new(self.rebuilds.collect(job, wire::shard(shard)?)))
+    }
+}
+
+/// Dropping an upload removes a file, which the network's threads must not wait for.
+struct Unfinished(Option<Box<dyn Upload>>);
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        if let Some(upload) = self.0.take() {
+            runtime::get().spawn_blocking(move || drop(upload));
+        }
+    }
+}
