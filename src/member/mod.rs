@@ -4,6 +4,9 @@
 //! that helpers and newcomers do in a repair. It knows nothing of files or of placement.
 
 mod address;
+mod bucket;
+#[cfg(test)]
+mod contract;
 mod directory;
 pub mod disk;
 pub mod envelope;
@@ -21,6 +24,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use address::Address;
+pub use bucket::Bucket;
 pub use directory::Directory;
 pub use error::{Error, Result};
 pub use label::{Epoch, Identity, Label, MemberId, VolumeId};

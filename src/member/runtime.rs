@@ -11,8 +11,13 @@ const MOST_THREADS: usize = 4;
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     // This fails only if a provider is installed already, and ring is the only one linked.
     let _ = rustls::crypto::ring::default_provider().install_default();
-    let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MOST_THREADS));
-    let built = Builder::new_multi_thread().worker_threads(threads).thread_name("network").enable_all().build();
+    let threads =
+        std::thread::available_parallelism().map_or(1, |count| count.get().min(MOST_THREADS));
+    let built = Builder::new_multi_thread()
+        .worker_threads(threads)
+        .thread_name("network")
+        .enable_all()
+        .build();
     built.expect("the system has threads and descriptors to spare")
 });
 

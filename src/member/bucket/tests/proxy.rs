@@ -1,0 +1,124 @@
+//! A link from a loopback port to the server's socket, which can go wrong on any request.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+#[derive(Clone, Copy)]
+pub enum Fault {
+    None,
+    /// Answers with this status, on a page that quotes the request as real stores do.
+    Status(u16),
+    /// Closes the connection before the server sees the request.
+    LoseRequest,
+    LoseAnswer,
+    /// Closes the connection halfway through the answer.
+    CutAnswer,
+    /// Says nothing until the client gives up.
+    Hang,
+    /// Dates the answer this much later.
+    Later(Duration),
+    /// Reports a failed condition as a success.
+    IgnoreConditions,
+}
+
+type Rule = Arc<dyn Fn(&str) -> Fault + Send + Sync>;
+
+struct Shared {
+    rule: Mutex<Rule>,
+    requests: Mutex<Vec<String>>,
+}
+
+pub struct Proxy {
+    address: SocketAddr,
+    shared: Arc<Shared>,
+}
+
+impl Proxy {
+    pub fn to(socket: &Path) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let shared = Arc::new(Shared {
+            rule: Mutex::new(Arc::new(|_| Fault::None)),
+            requests: Mutex::default(),
+        });
+        let (address, socket, weak) =
+            (listener.local_addr().unwrap(), socket.to_owned(), Arc::downgrade(&shared));
+        thread::spawn(move || {
+            while let (Ok((client, _)), Some(shared)) = (listener.accept(), weak.upgrade()) {
+                let socket = socket.clone();
+                // An error closes the connection, and the client reports that.
+                thread::spawn(move || relay(client, &socket, &shared));
+            }
+        });
+        Self { address, shared }
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// `rule` gets each request's first line. The request waits for as long as `rule` runs.
+    pub fn set(&self, rule: impl Fn(&str) -> Fault + Send + Sync + 'static) {
+        *self.shared.rule.lock() = Arc::new(rule);
+    }
+
+    /// The first line of each request since the last call.
+    pub fn take_requests(&self) -> Vec<String> {
+        std::mem::take(&mut self.shared.requests.lock())
+    }
+}
+
+fn relay(mut client: TcpStream, socket: &Path, shared: &Shared) -> io::Result<()> {
+    let mut reader = BufReader::new(&client);
+    let head = read_head(&mut reader)?;
+    let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    let mut body = vec![0; length.unwrap_or(0)];
+    reader.read_exact(&mut body)?;
+    shared.requests.lock().push(head[0].clone());
+    let rule = shared.rule.lock().clone();
+    let fault = rule(&head[0]);
+    match fault {
+        Fault::LoseRequest => return Ok(()),
+        Fault::Hang => return client.read(&mut [0]).map(drop),
+        Fault::Status(status) => {
+            let page = format!("<Error><Code>Injected</Code><Request>{head:?}</Request></Error>");
+            return send(&mut client, &[format!("HTTP/1.1 {status} Fault")], page.as_bytes());
+        }
+        _ => {}
+    }
+
+    let mut server = UnixStream::connect(socket)?;
+    send(&mut server, &head, &body)?;
+    let mut reader = BufReader::new(server);
+    let (mut head, mut body) = (read_head(&mut reader)?, Vec::new());
+    reader.read_to_end(&mut body)?;
+    match fault {
+        Fault::LoseAnswer => return Ok(()),
+        Fault::CutAnswer => body.truncate(body.len() / 2),
+        Fault::Later(time) => {
+            head.retain(|line| !line.starts_with("Date:"));
+            head.push(format!("Date: {}", httpdate::fmt_http_date(SystemTime::now() + time)));
+        }
+        Fault::IgnoreConditions if head[0].contains(" 412 ") => {
+            (head, body) = (vec!["HTTP/1.1 200 OK".into(), "ETag: \"1\"".into()], Vec::new());
+        }
+        _ => {}
+    }
+    send(&mut client, &head, &body)
+}
+
+fn read_head(reader: &mut impl BufRead) -> io::Result<Vec<String>> {
+    let lines = reader.lines().take_while(|line| !line.as_ref().is_ok_and(String::is_empty));
+    let head = lines.collect::<io::Result<Vec<_>>>()?;
+    if head.is_empty() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(head) }
+}
+
+fn send(peer: &mut impl Write, head: &[String], body: &[u8]) -> io::Result<()> {
+    peer.write_all(&[head.join("\r\n").as_bytes(), b"\r\nConnection: close\r\n\r\n", body].concat())
+}
