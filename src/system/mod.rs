@@ -1,8 +1,12 @@
 //! What the layers above need to know of this machine, and small helpers for threads.
 
+mod bell;
+pub mod clock;
 pub mod mounts;
 
 use std::thread;
+
+pub use bell::Bell;
 
 /// Runs `work` on every item at once, and returns the results in order.
 pub fn in_parallel<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {

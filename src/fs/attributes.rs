@@ -1,0 +1,59 @@
+//! Reads and sets a file's mode, owner, times and size.
+
+use super::contents::MAX_SIZE;
+use super::{Error, Filesystem, Ino, Inode, Kind, Result, Time, acl, extent, lifetime, xattr};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Changes {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    pub drop_setid: bool,
+}
+
+impl Filesystem {
+    pub fn attributes(&self, ino: Ino) -> Result<Inode> {
+        self.store.read(|view| Inode::load(view, ino))
+    }
+
+    pub fn set_attributes(&self, ino: Ino, changes: Changes) -> Result<Inode> {
+        if changes.size > Some(MAX_SIZE) {
+            return Err(Error::TooLarge);
+        }
+        let now = self.now();
+        let inode = self.update(ino, |txn, inode| {
+            if let Some(size) = changes.size {
+                inode.require_file()?;
+                inode.modified(now);
+                if size < std::mem::replace(&mut inode.size, size) {
+                    extent::trim(txn, ino, inode)?;
+                }
+                if inode.untrimmed {
+                    lifetime::note_unfinished(txn, ino);
+                }
+            }
+            if inode.kind() != Kind::Directory {
+                if changes.drop_setid {
+                    inode.drop_setid();
+                }
+                if changes.size.is_some() || changes.uid.or(changes.gid).is_some() {
+                    xattr::drop_capability(txn, ino, inode)?;
+                }
+            }
+            if let Some(mode) = changes.mode {
+                inode.mode = inode.mode & libc::S_IFMT | mode & 0o7777;
+                acl::follow_mode(txn, ino, inode)?;
+            }
+            (inode.uid, inode.gid) = (changes.uid.unwrap_or(inode.uid), changes.gid.unwrap_or(inode.gid));
+            (inode.atime, inode.mtime) = (changes.atime.unwrap_or(inode.atime), changes.mtime.unwrap_or(inode.mtime));
+            inode.ctime = now;
+            Ok(inode.clone())
+        })?;
+        // The truncation has happened. If its clean-up fails, that is tried again later.
+        let finished = inode.untrimmed.then(|| self.finish(ino).and_then(|()| self.attributes(ino)).ok());
+        Ok(finished.flatten().unwrap_or(inode))
+    }
+}

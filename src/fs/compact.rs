@@ -1,0 +1,100 @@
+//! Gives space back: writes the live bytes of sparse segments again, so that those segments die.
+//!
+//! The bytes go in the order of their files, which also joins extents that have drifted apart.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::extent::{self, Extent};
+use super::{Filesystem, Ino, Inode, Result, contents, keys};
+use crate::member::SegmentId;
+use crate::store::{Key, Span, View};
+
+/// The most that is read and written at a time.
+const PIECE: u64 = 1 << 20;
+
+impl Filesystem {
+    /// One round of compaction, if any is worth it. True if it moved something.
+    /// It waits while members are away, since what it wrote would have fewer shards.
+    pub fn compact(&self) -> Result<bool> {
+        let whole = self.pool().takers().len() >= self.pool().code().shards();
+        if whole { self.compact_round(false) } else { Ok(false) }
+    }
+
+    /// Frees what it can, because a write is waiting for space. False if there was nothing to free.
+    pub(super) fn reclaim(&self) -> Result<bool> {
+        let room = || {
+            self.pool().measure();
+            self.pool().room()
+        };
+        self.finish_all()?;
+        self.store.checkpoint()?;
+        let before = room();
+        self.pool().sweep();
+        Ok(room() > before || self.compact_round(true)?)
+    }
+
+    fn compact_round(&self, desperate: bool) -> Result<bool> {
+        let mut stuck = self.stuck.lock();
+        let victims = self.store.victims(desperate, |id, live| stuck.get(&id) == Some(&live));
+        if victims.is_empty() {
+            return Ok(false);
+        }
+        let ids: BTreeSet<SegmentId> = victims.iter().map(|&(id, _)| id).collect();
+        let mut extents = Vec::new();
+        for &id in &ids {
+            // A segment whose owners cannot be read is left as it is, and found stuck below.
+            extents.extend(self.store.read(|view| extents_in(view, id)).unwrap_or_default());
+        }
+        extents.sort_by_key(|(ino, range)| (*ino, range.start));
+        for (ino, range) in extents {
+            for start in range.clone().step_by(PIECE as usize) {
+                self.relocate(ino, start..range.end.min(start + PIECE), &ids)?;
+            }
+        }
+        self.store.checkpoint()?;
+        self.pool().sweep();
+        stuck.extend(ids.iter().map(|&id| (id, self.store.live_bytes(id))));
+        stuck.retain(|&id, _| self.store.live_bytes(id) > 0);
+        Ok(true)
+    }
+
+    /// Moves the parts of `range` that lie in `victims`. What cannot be read stays where it is.
+    fn relocate(&self, ino: Ino, range: Range<u64>, victims: &BTreeSet<SegmentId>) -> Result<()> {
+        let pieces = self.store.read(|view| contents::pin(view, ino, range))?;
+        for (old, pinned) in pieces.iter().filter(|(extent, _)| victims.contains(&extent.span.segment)) {
+            let mut bytes = vec![0; old.span.length as usize];
+            if pinned.read(self.pool(), &mut bytes).is_err() {
+                continue;
+            }
+            self.store.write(|txn| {
+                let Some(mut inode) = txn.view().get::<Inode>(&keys::inode(ino))? else { return Ok(()) };
+                // The file may have changed since it was read. Bytes never come back to a sealed
+                // segment, so whatever still points there is what was read.
+                let range = old.start..old.end().min(inode.size);
+                let current: Vec<Extent> = extent::overlapping(&txn.view(), ino, range.clone()).collect::<Result<_>>()?;
+                for part in current.iter().filter_map(|extent| extent.within(&range)).filter(|part| part.span.segment == old.span.segment) {
+                    let from = (part.start - old.start) as usize;
+                    extent::write(txn, ino, &mut inode, part.start, &bytes[from..][..part.span.length as usize])?;
+                }
+                inode.save(txn, ino);
+                Ok::<_, super::Error>(())
+            })?;
+        }
+        Ok(())
+    }
+}
+
+/// The file ranges that lie in a segment.
+fn extents_in(view: &View<'_>, segment: SegmentId) -> Result<Vec<(Ino, Range<u64>)>> {
+    let mut extents = Vec::new();
+    for key in view.owners(segment) {
+        let key = key?;
+        let (ino, rest) = Key::split_number(key.get(1..).unwrap_or_default())?;
+        if let Some(span) = view.get::<Span>(&key)? {
+            let extent = Extent::ending_at(Key::split_number(rest)?.0, span)?;
+            extents.push((Ino(ino), extent.start..extent.end()));
+        }
+    }
+    Ok(extents)
+}

@@ -1,0 +1,161 @@
+//! Reads and changes the bytes of a file.
+
+use std::ops::Range;
+
+use super::extent::{self, Extent};
+use super::{Error, Filesystem, Ino, Inode, Result, xattr};
+use crate::store::{Pinned, Txn, View};
+
+pub(super) const MAX_SIZE: u64 = i64::MAX as u64;
+
+/// A window of this size is written again whole when it has more than this many extents, so tiny
+/// writes cannot make reads slower without bound.
+const WINDOW: (u64, usize) = (64 << 10, 48);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Allocation {
+    /// Checks that the space is there now. A log cannot set it aside for one file.
+    Allocate,
+    /// Makes the range a hole.
+    Zero,
+}
+
+impl Filesystem {
+    /// Returns fewer bytes than `out` takes only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let (length, pieces) = self.store.read(|view| {
+            let length = Inode::load_file(view, ino)?.size.saturating_sub(offset).min(out.len() as u64);
+            Ok::<_, Error>((length as usize, pin(view, ino, offset..offset + length)?))
+        })?;
+        self.fill(&pieces, offset, &mut out[..length])?;
+        Ok(length)
+    }
+
+    /// With `drop_setid` the writer is one whose writes cost a file its setuid and setgid bits.
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_setid: bool) -> Result<()> {
+        let end = end_of(offset, bytes.len() as u64)?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.admit(bytes.len() as u64)?;
+        self.edit(ino, drop_setid, |txn, inode| {
+            extent::write(txn, ino, inode, offset, bytes)?;
+            inode.size = inode.size.max(end);
+            if (bytes.len() as u64) < WINDOW.0 / WINDOW.1 as u64 * 2 {
+                self.defragment(txn, ino, inode, offset)?;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation, keep_size: bool, drop_setid: bool) -> Result<()> {
+        let (mut start, end) = (offset, end_of(offset, length)?);
+        if how == Allocation::Allocate {
+            let inode = self.attributes(ino)?;
+            let holes = inode.size.max(end).saturating_sub(inode.stored);
+            if length.min(holes) > self.store.used_and_free().1 {
+                return Err(crate::pool::Error::Full.into());
+            }
+        }
+        while start < end {
+            start = self.edit(ino, drop_setid, |txn, inode| {
+                inode.size = if keep_size { inode.size } else { inode.size.max(end) };
+                if how == Allocation::Zero { extent::punch(txn, ino, inode, start..end) } else { Ok(end) }
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The first offset from `offset` on that holds data.
+    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
+        self.store.read(|view| {
+            let first = extent::overlapping(view, ino, offset..Inode::load_file(view, ino)?.size).next();
+            Ok(first.ok_or(Error::PastEnd)??.start.max(offset))
+        })
+    }
+
+    /// The first offset from `offset` on that is in a hole. The end of the file is one.
+    pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
+        self.store.read(|view| {
+            let size = Some(Inode::load_file(view, ino)?.size).filter(|&size| offset < size).ok_or(Error::PastEnd)?;
+            for extent in extent::overlapping(view, ino, offset..size) {
+                match extent? {
+                    extent if extent.start <= offset => offset = extent.end(),
+                    _ => break,
+                }
+            }
+            Ok(offset.min(size))
+        })
+    }
+
+    /// Runs a change to a file's bytes, with its effects on times and privileges.
+    fn edit<T>(&self, ino: Ino, drop_setid: bool, mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>) -> Result<T> {
+        let now = self.now();
+        self.update(ino, |txn, inode| {
+            inode.require_file()?;
+            let result = change(txn, inode)?;
+            inode.modified(now);
+            xattr::drop_capability(txn, ino, inode)?;
+            if drop_setid {
+                inode.drop_setid();
+            }
+            Ok(result)
+        })
+    }
+
+    /// Loads an inode, changes it and saves it. An unfinished truncation is finished first, so that
+    /// bytes which were cut off cannot come back.
+    pub(super) fn update<T>(&self, ino: Ino, mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>) -> Result<T> {
+        loop {
+            let done = self.store.write(|txn| {
+                let mut inode = Inode::load(&txn.view(), ino)?;
+                if inode.untrimmed {
+                    return Ok::<_, Error>(None);
+                }
+                let result = change(txn, &mut inode)?;
+                inode.save(txn, ino);
+                Ok(Some(result))
+            })?;
+            match done {
+                Some(result) => return Ok(result),
+                None => self.finish(ino)?,
+            }
+        }
+    }
+
+    fn defragment(&self, txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, offset: u64) -> Result<()> {
+        let start = offset - offset % WINDOW.0;
+        let window = start..inode.size.min(start + WINDOW.0);
+        if extent::overlapping(&txn.view(), ino, window.clone()).nth(WINDOW.1).is_none() {
+            return Ok(());
+        }
+        let mut bytes = vec![0; (window.end - start) as usize];
+        // A neighbour that cannot be read is no reason to refuse the write.
+        match self.fill(&pin(&txn.view(), ino, window)?, start, &mut bytes) {
+            Ok(()) => extent::write(txn, ino, inode, start, &bytes),
+            Err(_) => Ok(()),
+        }
+    }
+
+    /// Reads `pieces` into `out`, which starts at `offset` of the file, and zeroes the holes.
+    pub(super) fn fill(&self, pieces: &[(Extent, Pinned)], offset: u64, out: &mut [u8]) -> Result<()> {
+        let mut filled = 0;
+        for (extent, pinned) in pieces {
+            let (start, end) = ((extent.start - offset) as usize, (extent.end() - offset) as usize);
+            out[filled.min(start)..start].fill(0);
+            pinned.read(self.pool(), &mut out[start..end])?;
+            filled = end;
+        }
+        out[filled..].fill(0);
+        Ok(())
+    }
+}
+
+pub(super) fn pin(view: &View<'_>, ino: Ino, range: Range<u64>) -> Result<Vec<(Extent, Pinned)>> {
+    let parts = extent::overlapping(view, ino, range.clone()).filter_map(|extent| extent.map(|extent| extent.within(&range)).transpose());
+    parts.map(|part| part.and_then(|part| Ok((part, view.pin(part.span)?)))).collect()
+}
+
+fn end_of(offset: u64, length: u64) -> Result<u64> {
+    offset.checked_add(length).filter(|&end| end <= MAX_SIZE).ok_or(Error::TooLarge)
+}

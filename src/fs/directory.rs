@@ -1,0 +1,127 @@
+//! A directory's entries, which are stored twice: by name, and by position.
+
+use serde::{Deserialize, Serialize};
+
+use super::inode::Listing;
+use super::{Error, Filesystem, Ino, Inode, Kind, MAX_NAME, Result, Time, keys};
+use crate::store::{Key, Txn, View};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    /// A listing that resumes from here goes on with the next entry.
+    pub position: u64,
+    pub name: Vec<u8>,
+    pub ino: Ino,
+    pub kind: Kind,
+}
+
+/// What a name leads to.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Slot {
+    pub ino: Ino,
+    pub kind: Kind,
+    position: u64,
+}
+
+impl Entry {
+    pub fn is_dot(&self) -> bool {
+        self.position <= 2
+    }
+}
+
+pub(super) fn is_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0)
+}
+
+pub(super) fn find(view: &View<'_>, directory: Ino, name: &[u8]) -> Result<Option<Slot>> {
+    if name.len() > MAX_NAME {
+        return Err(Error::NameTooLong);
+    }
+    if is_name(name) { Ok(view.get(&keys::name(directory, name))?) } else { Err(Error::Invalid) }
+}
+
+/// A directory that has not been removed, and its listing.
+pub(super) fn open(view: &View<'_>, directory: Ino) -> Result<(Inode, Listing)> {
+    let inode = Inode::load(view, directory)?;
+    let listing = inode.directory.ok_or(Error::NotDirectory)?;
+    if inode.links == 0 { Err(Error::NotFound) } else { Ok((inode, listing)) }
+}
+
+/// Points a name at another inode, or at none, and keeps the directory's counts and times right.
+/// A name that stays keeps its position, so a listing under way meets it once.
+pub(super) fn bind(txn: &mut Txn<'_>, directory: Ino, name: &[u8], target: Option<(Ino, Kind)>, now: Time) -> Result<()> {
+    let (mut inode, mut listing) = open(&txn.view(), directory)?;
+    let old = find(&txn.view(), directory, name)?;
+    let position = old.map_or(listing.last_position + 1, |old| old.position);
+    let (by_name, by_position) = (keys::name(directory, name), keys::positions(directory).number(position));
+    if let Some(old) = old {
+        txn.delete(&by_name);
+        txn.delete(&by_position);
+        listing.entries = listing.entries.saturating_sub(1);
+        inode.links = inode.links.saturating_sub(u32::from(old.kind == Kind::Directory));
+    }
+    if let Some((ino, kind)) = target {
+        txn.insert(&by_name, &Slot { ino, kind, position });
+        txn.insert(&by_position, &(ino, kind, name));
+        listing.entries += 1;
+        listing.last_position = listing.last_position.max(position);
+        inode.links = inode.links.checked_add(u32::from(kind == Kind::Directory)).ok_or(Error::TooManyLinks)?;
+    }
+    inode.directory = Some(listing);
+    inode.modified(now);
+    inode.save(txn, directory);
+    Ok(())
+}
+
+fn entries<'a>(view: &View<'a>, directory: Ino, after: u64) -> Result<impl Iterator<Item = Result<Entry>> + use<'a>> {
+    let parent = open(view, directory)?.1.parent;
+    let dot = |position, name: &[u8], ino| Entry { position, name: name.to_vec(), ino, kind: Kind::Directory };
+    let dots = [dot(1, b".", directory), dot(2, b"..", parent)].into_iter().filter(move |entry| entry.position > after);
+    let stored = view.scan(keys::positions(directory), &keys::positions(directory).number(after.saturating_add(1)));
+    Ok(dots.map(Ok).chain(stored.map(|entry| {
+        let (key, (ino, kind, name)) = entry?;
+        Ok(Entry { position: Key::split_number(&key)?.0, name, ino, kind })
+    })))
+}
+
+impl Filesystem {
+    /// Finds a name, and holds its inode until `forget`.
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+        self.store.read(|view| {
+            let ino = find(view, directory, name)?.ok_or(Error::NotFound)?.ino;
+            let inode = Inode::load(view, ino)?;
+            self.hold(ino);
+            Ok((ino, inode))
+        })
+    }
+
+    /// Offers the entries after a position to `take`, until it declines one.
+    pub fn list(&self, directory: Ino, after: u64, mut take: impl FnMut(Entry) -> bool) -> Result<()> {
+        self.list_with(directory, after, |_, entry| Ok(take(entry)))
+    }
+
+    /// The same with attributes. Each entry that is taken counts as looked up, but for the dots.
+    pub fn list_and_lookup(&self, directory: Ino, after: u64, mut take: impl FnMut(&Entry, &Inode) -> bool) -> Result<()> {
+        self.list_with(directory, after, |view, entry| {
+            let taken = take(&entry, &Inode::load(view, entry.ino)?);
+            if taken && !entry.is_dot() {
+                self.hold(entry.ino);
+            }
+            Ok(taken)
+        })
+    }
+
+    /// An error after the first entry ends the listing early, and is met again by the next call.
+    fn list_with(&self, directory: Ino, after: u64, mut take: impl FnMut(&View<'_>, Entry) -> Result<bool>) -> Result<()> {
+        self.store.read(|view| {
+            for (count, entry) in entries(view, directory, after)?.enumerate() {
+                match entry.and_then(|entry| take(view, entry)) {
+                    Ok(true) => {}
+                    Err(error) if count == 0 => return Err(error),
+                    Ok(false) | Err(_) => break,
+                }
+            }
+            Ok(())
+        })
+    }
+}

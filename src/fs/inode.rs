@@ -1,0 +1,144 @@
+//! An inode as it is stored.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Result, keys};
+use crate::store::{Txn, View};
+
+/// Never used for a second file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Ino(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharacterDevice,
+    BlockDevice,
+}
+
+/// Since 1970. The nanoseconds count forwards, also before then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Time {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Inode {
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub size: u64,
+    /// The bytes in its extents: the size less the holes.
+    pub stored: u64,
+    pub device: u32,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    /// What its extended attributes count against their limit.
+    pub(super) xattr_bytes: u32,
+    /// Extents past its size are still to be removed.
+    pub(super) untrimmed: bool,
+    pub(super) directory: Option<Listing>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Listing {
+    pub parent: Ino,
+    pub entries: u64,
+    /// Positions are never used again. The first two are those of `.` and `..`.
+    pub last_position: u64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Census {
+    last: u64,
+    pub inodes: u64,
+}
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+}
+
+impl Kind {
+    pub fn of(mode: u32) -> Option<Self> {
+        Some(match mode & libc::S_IFMT {
+            libc::S_IFREG => Self::File,
+            libc::S_IFDIR => Self::Directory,
+            libc::S_IFLNK => Self::Symlink,
+            libc::S_IFIFO => Self::Fifo,
+            libc::S_IFSOCK => Self::Socket,
+            libc::S_IFCHR => Self::CharacterDevice,
+            libc::S_IFBLK => Self::BlockDevice,
+            _ => return None,
+        })
+    }
+}
+
+impl Census {
+    pub fn load(view: &View<'_>) -> Result<Self> {
+        Ok(view.get(&keys::census())?.unwrap_or_default())
+    }
+}
+
+impl Inode {
+    pub(super) fn new(mode: u32, uid: u32, gid: u32, parent: Ino, now: Time) -> Self {
+        let directory = (Kind::of(mode) == Some(Kind::Directory)).then_some(Listing { parent, entries: 0, last_position: 2 });
+        let links = if directory.is_some() { 2 } else { 1 };
+        Self { mode, uid, gid, links, size: 0, stored: 0, device: 0, atime: now, mtime: now, ctime: now, xattr_bytes: 0, untrimmed: false, directory }
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.mode).unwrap_or(Kind::File)
+    }
+
+    pub(super) fn load(view: &View<'_>, ino: Ino) -> Result<Self> {
+        view.get(&keys::inode(ino))?.ok_or(Error::NotFound)
+    }
+
+    pub(super) fn load_file(view: &View<'_>, ino: Ino) -> Result<Self> {
+        let inode = Self::load(view, ino)?;
+        inode.require_file().map(|()| inode)
+    }
+
+    pub(super) fn require_file(&self) -> Result<()> {
+        match self.kind() {
+            Kind::File => Ok(()),
+            Kind::Directory => Err(Error::IsDirectory),
+            _ => Err(Error::Invalid),
+        }
+    }
+
+    pub(super) fn save(&self, txn: &mut Txn<'_>, ino: Ino) {
+        txn.put(&keys::inode(ino), self);
+    }
+
+    /// Stores it under a new number.
+    pub(super) fn insert(&self, txn: &mut Txn<'_>) -> Result<Ino> {
+        let Census { last, inodes } = Census::load(&txn.view())?;
+        txn.put(&keys::census(), &Census { last: last + 1, inodes: inodes + 1 });
+        txn.insert(&keys::inode(Ino(last + 1)), self);
+        Ok(Ino(last + 1))
+    }
+
+    pub(super) fn delete(txn: &mut Txn<'_>, ino: Ino) -> Result<()> {
+        let census = Census::load(&txn.view())?;
+        txn.put(&keys::census(), &Census { inodes: census.inodes.saturating_sub(1), ..census });
+        txn.delete(&keys::inode(ino));
+        Ok(())
+    }
+
+    pub(super) fn modified(&mut self, now: Time) {
+        (self.mtime, self.ctime) = (now, now);
+    }
+
+    /// Without group execution the setgid bit grants nothing, and stays.
+    pub(super) fn drop_setid(&mut self) {
+        self.mode &= !if self.mode & libc::S_IXGRP == 0 { libc::S_ISUID } else { libc::S_ISUID | libc::S_ISGID };
+    }
+}

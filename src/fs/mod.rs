@@ -1,0 +1,107 @@
+//! POSIX on top of the store: inodes, directories, extents and extended attributes.
+//!
+//! It works without a mount. Permissions are the caller's business: under FUSE the kernel checks them.
+
+mod acl;
+mod attributes;
+mod compact;
+mod contents;
+mod directory;
+mod error;
+mod extent;
+mod inode;
+mod keys;
+mod lifetime;
+mod namespace;
+mod rename;
+mod walk;
+mod xattr;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::member::SegmentId;
+use crate::pool::{self, Pool};
+use crate::store::{Store, Txn};
+pub use attributes::Changes;
+pub use contents::Allocation;
+pub use directory::Entry;
+pub use error::{Error, Result};
+pub use inode::{Ino, Inode, Kind, Time};
+use lifetime::Holds;
+pub use namespace::NewNode;
+pub use rename::Rename;
+pub use xattr::SetXattr;
+
+pub const MAX_NAME: usize = 255;
+
+/// What a change to metadata is taken to cost, until a checkpoint shows the truth.
+const METADATA_BYTES: u64 = 512;
+
+pub struct Filesystem {
+    store: Store,
+    holds: Mutex<Holds>,
+    /// One compaction at a time. It remembers the segments that it could not empty, with what was left.
+    stuck: Mutex<BTreeMap<SegmentId, u64>>,
+}
+
+pub struct Statistics {
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub inodes: u64,
+}
+
+impl Filesystem {
+    /// Makes the top directory in an empty store.
+    pub fn create(store: Store, uid: u32, gid: u32) -> Result<Self> {
+        let fs = Self::open(store);
+        let root = Inode::new(libc::S_IFDIR | 0o755, uid, gid, Ino::ROOT, fs.now());
+        fs.store.write(|txn| root.insert(txn))?;
+        fs.store.checkpoint()?;
+        Ok(fs)
+    }
+
+    pub fn open(store: Store) -> Self {
+        Self { store, holds: Mutex::default(), stuck: Mutex::default() }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        self.store.pool()
+    }
+
+    /// Returns once every change made so far, to any file, is durable.
+    pub fn sync(&self) -> Result<()> {
+        Ok(self.store.commit()?)
+    }
+
+    pub fn statistics(&self) -> Result<Statistics> {
+        let (used_bytes, free_bytes) = self.store.used_and_free();
+        Ok(Statistics { used_bytes, free_bytes, inodes: self.store.read(inode::Census::load)?.inodes })
+    }
+
+    /// Runs a change that takes space. If there is none, it first frees what can be freed.
+    fn grow<T>(&self, bytes: usize, change: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.admit(bytes as u64)?;
+        self.store.write(change)
+    }
+
+    fn admit(&self, bytes: u64) -> Result<()> {
+        loop {
+            match self.store.admit(bytes.saturating_add(METADATA_BYTES)) {
+                Err(pool::Error::Full) if self.reclaim()? => {}
+                admitted => return Ok(admitted?),
+            }
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        let now = self.pool().clock().wall();
+        Time { seconds: now.as_secs() as i64, nanos: now.subsec_nanos() }
+    }
+}

@@ -1,0 +1,78 @@
+//! Visits every path, and finds those that cannot be read.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::extent::{self, Extent};
+use super::{Entry, Filesystem, Ino, Inode, Kind, Result};
+use crate::member::SegmentId;
+
+/// How many entries or extents are fetched at a time, so that writers are not kept waiting.
+const BATCH: usize = 1024;
+
+impl Filesystem {
+    /// Calls `visit` with each path below the top, and the top itself as an empty path. A directory
+    /// comes before its contents, and once more, with the error, if it cannot be listed.
+    pub fn walk<E>(&self, mut visit: impl FnMut(&Path, Result<(Ino, Inode)>) -> std::result::Result<(), E>) -> std::result::Result<(), E> {
+        visit(Path::new(""), self.attributes(Ino::ROOT).map(|inode| (Ino::ROOT, inode)))?;
+        let mut todo = vec![(PathBuf::new(), Ino::ROOT, 0)];
+        while let Some((path, directory, after)) = todo.pop() {
+            let mut batch: Vec<Entry> = Vec::new();
+            let listed = self.list(directory, after, |entry| {
+                batch.push(entry);
+                batch.len() < BATCH
+            });
+            if let Err(error) = listed {
+                visit(&path, Err(error))?;
+            }
+            todo.extend(batch.last().map(|last| (path.clone(), directory, last.position)));
+            for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
+                if !super::directory::is_name(&entry.name) {
+                    visit(&path, Err(crate::pool::Error::corrupt("an impossible name").into()))?;
+                    continue;
+                }
+                let child = path.join(OsStr::from_bytes(&entry.name));
+                visit(&child, self.attributes(entry.ino).map(|inode| (entry.ino, inode)))?;
+                todo.extend((entry.kind == Kind::Directory).then_some((child, entry.ino, 0)));
+            }
+        }
+        Ok(())
+    }
+
+    /// The first `most` paths, from the top of the volume, of which some part cannot be read.
+    pub fn unrecoverable(&self, most: usize) -> Vec<PathBuf> {
+        let (doubtful, mut paths) = (self.pool().doubtful(), BTreeSet::new());
+        if !doubtful.is_empty() {
+            let _cut_short = self.walk(|path, found| {
+                match found.and_then(|(ino, inode)| self.try_reading(ino, &inode, &doubtful)) {
+                    Err(super::Error::Storage(_)) => drop(paths.insert(Path::new("/").join(path))),
+                    // Any other error is a file that was deleted meanwhile.
+                    Ok(()) | Err(_) => {}
+                }
+                if paths.len() < most { Ok(()) } else { Err(()) }
+            });
+        }
+        paths.into_iter().collect()
+    }
+
+    fn try_reading(&self, ino: Ino, inode: &Inode, doubtful: &BTreeSet<SegmentId>) -> Result<()> {
+        self.xattr_names(ino)?;
+        if inode.kind() == Kind::Symlink {
+            return self.read_link(ino).map(drop);
+        }
+        let (mut offset, mut buffer) = (0, Vec::new());
+        while offset < inode.size {
+            let batch = self.store.read(|view| extent::overlapping(view, ino, offset..inode.size).take(BATCH).collect::<Result<Vec<Extent>>>())?;
+            offset = batch.last().map_or(u64::MAX, |last| last.end());
+            for extent in batch.iter().filter(|extent| doubtful.contains(&extent.span.segment)) {
+                for start in (extent.start..extent.end()).step_by(1 << 20) {
+                    buffer.resize((extent.end() - start).min(1 << 20) as usize, 0);
+                    self.read(ino, start, &mut buffer)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,166 @@
+//! Which segments exist, and therefore which shards may be deleted.
+//!
+//! A segment that is not current is *loose*: being written, or replaced, or dead. Its shards stay
+//! for as long as anyone holds its `Arc`: a reader, a writer, or the catalog itself on behalf of a
+//! root that is still the newest.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::Segment;
+use crate::member::{MemberId, Name, SegmentId};
+
+#[derive(Default)]
+pub struct Catalog(RwLock<Inner>);
+
+#[derive(Default)]
+struct Inner {
+    current: BTreeMap<SegmentId, Arc<Segment>>,
+    loose: BTreeMap<SegmentId, Vec<Arc<Segment>>>,
+    version: Version,
+    /// Records that differ from the last checkpoint's, with the version of the change.
+    changed: BTreeMap<SegmentId, Version>,
+    /// What the last durable root, or one whose fate is unknown, may still refer to.
+    superseded: Vec<(Version, Arc<Segment>)>,
+    /// Objects that a listing found and nothing refers to.
+    strays: Vec<(MemberId, Name)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Version(u64);
+
+impl Catalog {
+    pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.0.read().current.get(&id).cloned()
+    }
+
+    /// The first segment with this id or a greater one.
+    pub fn at_or_after(&self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.0.read().current.range(id..).next().map(|(_, segment)| segment.clone())
+    }
+
+    /// Holding the result keeps dead segments from being deleted, so let it go soon.
+    pub fn all(&self) -> Vec<Arc<Segment>> {
+        self.0.read().current.values().cloned().collect()
+    }
+
+    /// Makes a segment current that a checkpoint has recorded, or is recording.
+    pub fn adopt(&self, segment: Arc<Segment>) {
+        self.0.write().make_current(segment);
+    }
+
+    /// Makes a segment current. The next checkpoint records it.
+    pub fn install(&self, segment: Arc<Segment>) {
+        self.0.write().install(segment);
+    }
+
+    /// Installs `new`, unless `old` has meanwhile died or been replaced.
+    pub fn replace(&self, old: &Arc<Segment>, new: Arc<Segment>) -> bool {
+        let mut inner = self.0.write();
+        let unchanged = inner.current.get(&old.id()).is_some_and(|current| Arc::ptr_eq(current, old));
+        if unchanged {
+            inner.install(new);
+        }
+        unchanged
+    }
+
+    /// Removes a segment that the durable root does not refer to.
+    pub fn discard(&self, id: SegmentId) {
+        let mut inner = self.0.write();
+        if let Some(old) = inner.current.remove(&id) {
+            inner.loose.entry(id).or_default().push(old);
+        }
+    }
+
+    /// Removes a segment that a root may refer to. Its shards stay until the next durable one.
+    pub fn abandon(&self, id: SegmentId) {
+        let mut inner = self.0.write();
+        let old = inner.current.remove(&id);
+        inner.record_change(id, old);
+    }
+
+    /// Notes that a segment's marks have changed.
+    pub fn touch(&self, id: SegmentId) {
+        self.0.write().record_change(id, None);
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.0.read().changed.is_empty()
+    }
+
+    /// What a checkpoint must record, and the version to pass to `settle` once it is durable.
+    pub fn changes(&self) -> (Version, Vec<SegmentId>) {
+        let inner = self.0.read();
+        (inner.version, inner.changed.keys().copied().collect())
+    }
+
+    pub fn settle(&self, durable: Version) {
+        let mut inner = self.0.write();
+        inner.changed.retain(|_, version| *version > durable);
+        inner.superseded.retain(|(version, _)| *version > durable);
+    }
+
+    /// Protects the shards of a segment that is about to be written.
+    pub(super) fn hold(&self, segment: Segment) -> Arc<Segment> {
+        let segment = Arc::new(segment);
+        self.0.write().loose.entry(segment.id()).or_default().push(segment.clone());
+        segment
+    }
+
+    pub(super) fn note_strays(&self, member: MemberId, names: impl Iterator<Item = Name>) {
+        let mut inner = self.0.write();
+        let strays: Vec<_> = names.filter(|&name| !inner.wants(member, name)).map(|name| (member, name)).collect();
+        inner.strays.retain(|&(holder, _)| holder != member);
+        inner.strays.extend(strays);
+    }
+
+    pub(super) fn note_stray(&self, member: MemberId, name: Name) {
+        self.0.write().strays.push((member, name));
+    }
+
+    /// Hands over the objects that nothing refers to any more.
+    pub(super) fn take_garbage(&self) -> Vec<(MemberId, Name)> {
+        let mut inner = self.0.write();
+        let mut garbage = std::mem::take(&mut inner.strays);
+        inner.loose.retain(|_, segments| {
+            for free in segments.extract_if(.., |segment| Arc::strong_count(segment) == 1) {
+                garbage.extend(free.placement().map(|(index, member)| (member, free.name(index))));
+            }
+            !segments.is_empty()
+        });
+        garbage.retain(|&(member, name)| !inner.wants(member, name));
+        garbage
+    }
+}
+
+impl Inner {
+    fn make_current(&mut self, segment: Arc<Segment>) -> Option<Arc<Segment>> {
+        if let Some(loose) = self.loose.get_mut(&segment.id()) {
+            loose.retain(|other| !Arc::ptr_eq(other, &segment));
+        }
+        self.current.insert(segment.id(), segment)
+    }
+
+    fn install(&mut self, segment: Arc<Segment>) {
+        let id = segment.id();
+        let old = self.make_current(segment);
+        self.record_change(id, old);
+    }
+
+    fn record_change(&mut self, id: SegmentId, old: Option<Arc<Segment>>) {
+        self.version.0 += 1;
+        self.changed.insert(id, self.version);
+        if let Some(old) = old {
+            self.loose.entry(id).or_default().push(old.clone());
+            self.superseded.push((self.version, old));
+        }
+    }
+
+    fn wants(&self, member: MemberId, name: Name) -> bool {
+        let Name::Shard(key, index) = name else { return name == Name::Root };
+        let mut known = self.current.get(&key.id).into_iter().chain(self.loose.get(&key.id).into_iter().flatten());
+        known.any(|segment| segment.coding.key == key && segment.index_on(member) == Some(index))
+    }
+}

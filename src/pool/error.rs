@@ -1,0 +1,48 @@
+//! Why storage failed, for the pool and the layers that stand on it.
+
+use crate::member::{self, Address};
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// Nothing has been destroyed: it ends when enough members return.
+    #[error("{what}{}", list(absent))]
+    Unavailable { what: String, absent: Vec<String> },
+    #[error("no mendfs volume is at these members{}", lines(.0))]
+    NoVolume(Vec<String>),
+    #[error("{address}: {error}")]
+    Member { address: Address, error: member::Error },
+    #[error("the volume is full; delete files, or add members with `mendfs add`")]
+    Full,
+    #[error("the volume is open for reading only")]
+    ReadOnly,
+    /// The bytes passed their checksums and still make no sense.
+    #[error("the volume's metadata is inconsistent: {0}; save what you can with `mendfs extract`")]
+    Corrupt(String),
+    #[error("{0}")]
+    Refused(String),
+    #[error("interrupted, because the volume is being unmounted; the next mount carries on")]
+    Stopped,
+}
+
+impl Error {
+    pub fn member(address: &Address, error: member::Error) -> Self {
+        Self::Member { address: address.clone(), error }
+    }
+
+    pub fn corrupt(cause: impl ToString) -> Self {
+        Self::Corrupt(cause.to_string())
+    }
+}
+
+fn lines(items: &[String]) -> String {
+    items.iter().map(|item| format!("\n  {item}")).collect()
+}
+
+fn list(absent: &[String]) -> String {
+    match absent {
+        [] => "; `mendfs scrub` lists the files that are damaged".into(),
+        _ => format!(". Bring these members back; nothing has been changed on them:{}", lines(absent)),
+    }
+}

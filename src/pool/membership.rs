@@ -1,0 +1,174 @@
+//! Changes who the members are and which code they hold. These only state the goal, or refuse it;
+//! the repair layer then moves the shards.
+
+use std::sync::Arc;
+
+use super::discover::Visit;
+use super::{Error, Pool, Result, Role, Seat, State};
+use crate::code::Code;
+use crate::member::{Address, MemberId};
+
+/// Every member gets every root, so their number is bounded.
+const MAX_MEMBERS: usize = 256;
+
+impl Pool {
+    pub fn add(&self, addresses: &[Address]) -> Result<()> {
+        let seats = self.prepare(addresses)?;
+        self.enrol(&seats)?;
+        self.chores.lock().rebalance = true;
+        Ok(())
+    }
+
+    /// Repeating a replacement that is under way is not an error.
+    pub fn replace(&self, pairs: &[(Address, Address)]) -> Result<()> {
+        self.check_writable()?;
+        let (mut leaving, mut arriving, mut in_place) = (Vec::<Arc<Seat>>::new(), Vec::new(), Vec::new());
+        for (old, new) in pairs {
+            let seat = self.seat_at(old)?;
+            let heir = self.seat_at(new).ok().map(|heir| heir.id);
+            if leaving.iter().any(|other| other.id == seat.id) {
+                return Err(Error::Refused(format!("{old} is named twice")));
+            } else if old == new && seat.member.is_some() {
+                in_place.push(seat);
+            } else if heir.is_none() || seat.role() != (Role::Leaving { heir }) {
+                leaving.push(seat);
+                arriving.push(new.clone());
+            }
+        }
+        let heirs = self.prepare(&arriving)?;
+        let stored = self.stored_bytes();
+        for (old, heir) in leaving.iter().zip(&heirs) {
+            let (needed, spare) = (stored.get(&old.id).copied().unwrap_or(0), self.spare_bytes(heir));
+            if needed > spare {
+                return Err(Error::Refused(format!("{} has room for {}, and {} holds {}", heir.address, size(spare), old.address, size(needed))));
+            }
+        }
+        in_place.iter().try_for_each(|seat| self.accept_new_disk(seat))?;
+        self.enrol(&heirs)?;
+        leaving.iter().zip(heirs).for_each(|(old, heir)| old.seen.lock().role = Role::Leaving { heir: Some(heir.id) });
+        self.revise();
+        Ok(())
+    }
+
+    pub fn remove(&self, address: &Address) -> Result<()> {
+        self.check_writable()?;
+        let seat = self.seat_at(address)?;
+        let mut rest = self.takers();
+        rest.retain(|other| other.id != seat.id);
+        self.check_fit(self.code(), &rest, &format!("without {address}"))?;
+        seat.seen.lock().role = Role::Leaving { heir: None };
+        self.revise();
+        Ok(())
+    }
+
+    pub fn reshape(&self, code: Code) -> Result<()> {
+        self.check_writable()?;
+        if let Some(absent) = self.seats().iter().find(|seat| !seat.takes_shards()) {
+            return Err(Error::Refused(format!("reshaping needs every member online and staying; mend or remove {} first", absent.address)));
+        }
+        self.check_fit(code, &self.takers(), "with these members")?;
+        self.roster.write().code = code;
+        self.revise();
+        Ok(())
+    }
+
+    /// Forgets the leaving members that hold nothing any more, and returns them.
+    pub fn dismiss(&self) -> Vec<Arc<Seat>> {
+        let stored = self.stored_bytes();
+        let mut roster = self.roster.write();
+        let done = |id: &MemberId, seat: &mut Arc<Seat>| seat.role() != Role::Active && !stored.contains_key(id);
+        let gone: Vec<_> = roster.seats.extract_if(.., done).map(|(_, seat)| seat).collect();
+        if !gone.is_empty() {
+            self.revise();
+        }
+        gone
+    }
+
+    fn seat_at(&self, address: &Address) -> Result<Arc<Seat>> {
+        let seat = self.seats().into_iter().find(|seat| seat.address == *address);
+        seat.ok_or_else(|| Error::Refused(format!("{address} is not a member of this volume; `mendfs status` lists them")))
+    }
+
+    fn check_fit(&self, code: Code, seats: &[Arc<Seat>], when: &str) -> Result<()> {
+        if seats.len() < code.shards() {
+            return Err(Error::Refused(format!("a {code} code needs {} members online, and {when} there are {}; add a member, or reshape to a smaller code", code.shards(), seats.len())));
+        }
+        self.measure();
+        let needed: u64 = self.catalog.all().iter().map(|segment| segment.layout().length() as u64).sum();
+        let room = self.ideal_spread(code, seats).height() as u64 * code.data() as u64;
+        if needed > room {
+            return Err(Error::Refused(format!("the volume holds {}, and {when} a {code} code has room for {}; delete files or add a member", size(needed), size(room))));
+        }
+        Ok(())
+    }
+
+    /// Checks the places for new members, and writes nothing.
+    fn prepare(&self, addresses: &[Address]) -> Result<Vec<Arc<Seat>>> {
+        self.check_writable()?;
+        let attached = self.seats().into_iter().filter(|seat| seat.member.is_some());
+        check_new_members(&attached.map(|seat| seat.address.clone()).collect::<Vec<_>>(), addresses)?;
+        let prepare = |address: &Address| {
+            let visit = Visit::new(&self.settings, address);
+            let record = visit.new_record(&self.settings, self.identity(self.id_for(&visit)))?;
+            let seat = Seat::new(record, visit.member.ok(), String::new(), self.clock().steady());
+            if let Ok(probe) = visit.probe {
+                let mut seen = seat.seen.lock();
+                (seen.site, seen.space) = (probe.site, probe.space);
+            }
+            Ok(Arc::new(seat))
+        };
+        let seats = addresses.iter().map(prepare).collect::<Result<Vec<_>>>()?;
+        match seats.iter().enumerate().find(|(at, seat)| seats[..*at].iter().any(|other| other.id == seat.id)) {
+            Some((_, seat)) => Err(Error::Refused(format!("{} has the label of another new member; empty it", seat.address))),
+            None => Ok(seats),
+        }
+    }
+
+    /// A place that this volume has labelled and emptied, or labelled and never used, keeps its id.
+    fn id_for(&self, visit: &Visit) -> MemberId {
+        let former = visit.holds(self.volume).filter(|&id| self.seat(id).is_none());
+        let mut roster = self.roster.write();
+        let id = former.unwrap_or(roster.next_member);
+        roster.next_member = roster.next_member.max(MemberId(id.0.saturating_add(1)));
+        id
+    }
+
+    fn enrol(&self, seats: &[Arc<Seat>]) -> Result<()> {
+        for seat in seats {
+            self.remake(seat, true)?;
+            self.look_at(seat, true);
+            if seat.state() != State::Online {
+                return Err(Error::Refused(seat.describe()));
+            }
+        }
+        self.roster.write().seats.extend(seats.iter().map(|seat| (seat.id, seat.clone())));
+        self.revise();
+        Ok(())
+    }
+
+    /// Takes the user's word that the empty place at a member's address is its new disk.
+    fn accept_new_disk(&self, seat: &Seat) -> Result<()> {
+        let record = Visit::new(&self.settings, &seat.address).new_record(&self.settings, self.identity(seat.id))?;
+        seat.seen.lock().mount_point = record.mount_point;
+        self.look_at(seat, true);
+        Ok(())
+    }
+}
+
+pub(super) fn check_new_members(present: &[Address], new: &[Address]) -> Result<()> {
+    if present.len() + new.len() > MAX_MEMBERS {
+        return Err(Error::Refused(format!("a volume has at most {MAX_MEMBERS} members")));
+    }
+    for (at, address) in new.iter().enumerate() {
+        match present.iter().chain(&new[..at]).find(|other| other.contains(address) || address.contains(other)) {
+            Some(other) if other == address => return Err(Error::Refused(format!("{address} is already a member"))),
+            Some(other) => return Err(Error::Refused(format!("{address} and {other} lie inside one another; members must be apart"))),
+            None => {}
+        }
+    }
+    Ok(())
+}
+
+fn size(bytes: u64) -> bytesize::ByteSize {
+    bytesize::ByteSize(bytes)
+}

@@ -1,0 +1,187 @@
+//! Segments over members: placement, verified reads, health, roots and the coded journal.
+//!
+//! The pool stores runs of bytes and one root. It does not know what they mean.
+
+mod catalog;
+mod discover;
+mod error;
+mod health;
+mod journal;
+mod membership;
+mod open;
+pub mod placement;
+mod read;
+mod root;
+mod rows;
+mod seat;
+mod segment;
+mod space;
+mod watch;
+mod write;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+
+use crate::code::Code;
+use crate::member::{Access, Connect, Epoch, Identity, Label, MemberId, SegmentId, VolumeId};
+use crate::system::clock::Clock;
+use crate::system::in_parallel;
+pub use catalog::Catalog;
+pub use error::{Error, Result};
+pub use health::Health;
+pub use journal::Journal;
+pub use open::Opened;
+pub use root::{Chores, Role};
+pub use rows::Rows;
+pub use seat::{Seat, State};
+pub use segment::{Segment, SegmentRecord, ShardSet};
+
+/// What a pool needs from outside.
+#[derive(Clone)]
+pub struct Settings {
+    pub connect: Connect,
+    pub clock: Arc<dyn Clock>,
+    pub seed: u64,
+    /// Says where this mount is, to a second one.
+    pub holder: String,
+    pub access: Access,
+    /// Write even if absent members may hold a newer history, which is then given up.
+    pub accept_rollback: bool,
+    /// Whether members are called at the same time. A simulation calls them in turn.
+    pub parallel: bool,
+    /// In place of the size that suits the members.
+    pub segment_bytes: Option<usize>,
+}
+
+pub struct Pool {
+    settings: Settings,
+    volume: VolumeId,
+    /// Zero if this mount does not write.
+    epoch: AtomicU64,
+    roster: RwLock<Roster>,
+    pub catalog: Catalog,
+    pub chores: Mutex<Chores>,
+    /// The last root that this mount tried to write.
+    checkpoint: AtomicU64,
+    next_segment: AtomicU64,
+    random: Mutex<fastrand::Rng>,
+    /// Counts changes that only a new root can record.
+    revision: AtomicU64,
+    /// The revision in this mount's last durable root. Until there is one, nothing is deleted.
+    durable_revision: Mutex<Option<u64>>,
+    /// Counts losses, returns and damage, which the repair delay waits out.
+    upsets: AtomicU64,
+    /// Keeps a deletion from racing a move that takes the same name back.
+    sweeping: Mutex<()>,
+}
+
+struct Roster {
+    code: Code,
+    /// How many members had to take the last durable root.
+    quorum: usize,
+    seats: BTreeMap<MemberId, Arc<Seat>>,
+    next_member: MemberId,
+}
+
+impl Pool {
+    pub fn volume(&self) -> VolumeId {
+        self.volume
+    }
+
+    /// The code of new segments.
+    pub fn code(&self) -> Code {
+        self.roster.read().code
+    }
+
+    pub fn clock(&self) -> &dyn Clock {
+        &*self.settings.clock
+    }
+
+    pub fn is_parallel(&self) -> bool {
+        self.settings.parallel
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.epoch().is_none()
+    }
+
+    fn epoch(&self) -> Option<Epoch> {
+        Some(Epoch(self.epoch.load(Ordering::Relaxed))).filter(|epoch| epoch.0 != 0)
+    }
+
+    pub fn seats(&self) -> Vec<Arc<Seat>> {
+        self.roster.read().seats.values().cloned().collect()
+    }
+
+    pub fn seat(&self, id: MemberId) -> Option<Arc<Seat>> {
+        self.roster.read().seats.get(&id).cloned()
+    }
+
+    pub fn upsets(&self) -> u64 {
+        self.upsets.load(Ordering::Relaxed)
+    }
+
+    pub fn new_segment_id(&self) -> SegmentId {
+        SegmentId(self.next_segment.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// Keeps `new_segment_id` clear of an id that the journal has brought back.
+    pub fn reserve_segment_id(&self, id: SegmentId) {
+        self.next_segment.fetch_max(id.0.saturating_add(1), Ordering::Relaxed);
+    }
+
+    /// Asks for a new root, because the members or the chores have changed.
+    pub fn revise(&self) {
+        self.revision.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn needs_root(&self) -> bool {
+        *self.durable_revision.lock() != Some(self.revision.load(Ordering::Relaxed))
+    }
+
+    /// Fails unless enough members take writes.
+    pub fn check_writable(&self) -> Result<()> {
+        if self.is_read_only() {
+            return Err(Error::ReadOnly);
+        }
+        let roster = self.roster.read();
+        let online = roster.seats.values().filter(|seat| seat.state() == State::Online).count();
+        let needed = roster.code.data();
+        drop(roster);
+        if online < needed { Err(self.too_few(online, needed)) } else { Ok(()) }
+    }
+
+    fn too_few(&self, took: usize, needed: usize) -> Error {
+        if took + self.seats().iter().filter(|seat| seat.is_full()).count() >= needed {
+            return Error::Full;
+        }
+        self.unavailable(format!("a write needs {needed} members, and {took} can take it"))
+    }
+
+    /// An error that names the members which are not there.
+    pub fn unavailable(&self, what: String) -> Error {
+        let absent = self.seats().into_iter().filter(|seat| seat.state() != State::Online);
+        Error::Unavailable { what, absent: absent.map(|seat| seat.describe()).collect() }
+    }
+
+    fn label(&self, member: MemberId) -> Option<Label> {
+        Some(Label { identity: self.identity(member), epoch: self.epoch()?, holder: self.settings.holder.clone() })
+    }
+
+    fn identity(&self, member: MemberId) -> Identity {
+        Identity { volume: self.volume, member }
+    }
+
+    fn upset(&self) {
+        self.upsets.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+impl Settings {
+    fn each<T: Send, R: Send>(&self, items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
+        if self.parallel { in_parallel(items, work) } else { items.into_iter().map(work).collect() }
+    }
+}

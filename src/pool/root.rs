@@ -1,0 +1,129 @@
+//! The root: the one object that is replaced, and from which everything else is found.
+
+use std::ffi::OsString;
+use std::sync::atomic::Ordering;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Journal, Pool, Result, State};
+use crate::code::Code;
+use crate::member::{self, Address, JournalId, MemberId, Name, SegmentId, VolumeId, envelope};
+
+const MAGIC: &envelope::Magic = b"MENDROOT";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Root {
+    pub volume: VolumeId,
+    pub id: JournalId,
+    pub code: Code,
+    pub members: Vec<MemberRecord>,
+    pub next_member: MemberId,
+    /// The members that take the journal, by shard index.
+    pub journal: Vec<MemberId>,
+    pub next_segment: SegmentId,
+    pub chores: Chores,
+    /// The store's own part.
+    pub contents: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MemberRecord {
+    pub id: MemberId,
+    pub address: Address,
+    pub mount_point: OsString,
+    /// The volume has moved without it, so its address may now belong to another copy.
+    pub detached: bool,
+    pub role: Role,
+    pub errors: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Role {
+    Active,
+    /// Its shards are moving away: to the heir if there is one, or else to any member with room.
+    Leaving { heir: Option<MemberId> },
+}
+
+/// Long jobs that the next mount must carry on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Chores {
+    pub rebalance: bool,
+    /// The next segment of an unfinished scrub.
+    pub scrub_from: Option<SegmentId>,
+    /// When the last scrub ended, or the volume was made, in seconds since 1970.
+    pub scrubbed_at: u64,
+}
+
+impl Root {
+    /// Features come first and apart, so that they can be read whatever they do to the rest.
+    pub fn encode(&self) -> Vec<u8> {
+        envelope::wrap(MAGIC, &(Vec::<String>::new(), envelope::encode(self)))
+    }
+
+    pub fn decode(bytes: &[u8]) -> member::Result<Self> {
+        let ((features, body), _): ((Vec<String>, Vec<u8>), _) = envelope::unwrap(MAGIC, bytes)?;
+        if !features.is_empty() {
+            return Err(member::Error::Refused(format!("the volume uses features that this mendfs lacks: {features:?}; upgrade mendfs")));
+        }
+        let root: Self = envelope::decode(&body)?;
+        if root.journal.len() > root.code.shards() {
+            return Err(member::Error::Damaged("a root with too many journal members".into()));
+        }
+        Ok(root)
+    }
+}
+
+impl Pool {
+    /// Puts a new root on every member that takes writes. All that `contents` refers to must be
+    /// durable. After an error the new root may or may not be found by the next mount.
+    pub fn write_root(&self, contents: Vec<u8>) -> Result<Journal> {
+        let epoch = self.epoch().ok_or(Error::ReadOnly)?;
+        let revision = self.revision.load(Ordering::Relaxed);
+        let id = JournalId { epoch, checkpoint: self.checkpoint.fetch_add(1, Ordering::Relaxed) + 1 };
+        let (code, quorum, next_member, seats) = {
+            let roster = self.roster.read();
+            (roster.code, roster.quorum, roster.next_member, roster.seats.values().cloned().collect::<Vec<_>>())
+        };
+        let mut journal = self.place(code, id.checkpoint);
+        journal.retain(|seat| seat.state() == State::Online);
+        let root = Root {
+            volume: self.volume,
+            id,
+            code,
+            members: seats.iter().map(|seat| seat.record()).collect(),
+            next_member,
+            journal: journal.iter().map(|seat| seat.id).collect(),
+            next_segment: SegmentId(self.next_segment.load(Ordering::Relaxed)),
+            chores: *self.chores.lock(),
+            contents,
+        };
+        let bytes = root.encode();
+        let stored = self.settings.each(seats.clone(), |seat| self.write_to(&seat, |member| member.put(Name::Root, &bytes)).map(|()| seat));
+        let stored: Vec<_> = stored.into_iter().flatten().collect();
+
+        // A mount that finds only the last root knows only its members and its quorum.
+        let (took, needed) = (stored.iter().filter(|seat| seat.is_in_root()).count(), quorum);
+        if took < needed {
+            return Err(self.too_few(took, needed));
+        }
+        if stored.len() < code.data() {
+            return Err(self.too_few(stored.len(), code.data()));
+        }
+        seats.iter().for_each(|seat| seat.set_in_root());
+        self.roster.write().quorum = code.data();
+        *self.durable_revision.lock() = Some(revision);
+        let usable = journal.len() >= code.data() && journal.iter().all(|seat| stored.iter().any(|other| other.id == seat.id));
+        Ok(Journal::new(id, code, journal, usable))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn unknown_features_are_refused_by_name() {
+        let bytes = envelope::wrap(MAGIC, &(vec!["snapshots"], vec![1u8, 2, 3]));
+        assert!(matches!(Root::decode(&bytes), Err(member::Error::Refused(why)) if why.contains("snapshots")));
+    }
+}

@@ -1,0 +1,152 @@
+//! One member's place in a volume, and what was last seen of it.
+
+use std::ffi::OsString;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::root::{MemberRecord, Role};
+use crate::member::{Address, Member, MemberId, Site, Space};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Online,
+    /// It can be read, but it is full, read-only or fails writes.
+    Failing,
+    /// Its place is there and its contents are not. It will be made again.
+    Lost,
+    /// Its place is not there. It may return.
+    Offline,
+    /// Something else is in its place.
+    Foreign,
+}
+
+impl State {
+    pub fn is_readable(self) -> bool {
+        matches!(self, Self::Online | Self::Failing)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Online => "online",
+            Self::Failing => "failing",
+            Self::Lost => "lost",
+            Self::Offline => "offline",
+            Self::Foreign => "foreign",
+        }
+    }
+}
+
+pub struct Seat {
+    pub id: MemberId,
+    pub address: Address,
+    /// `None` while it is detached, or its address cannot be used.
+    pub member: Option<Arc<dyn Member>>,
+    pub(super) seen: Mutex<Seen>,
+    /// One look at a time.
+    pub(super) looking: Mutex<()>,
+}
+
+pub(super) struct Seen {
+    pub state: State,
+    pub reason: String,
+    /// When it last became, or stopped being, readable.
+    pub since: Duration,
+    pub site: Site,
+    pub space: Option<Space>,
+    pub mount_point: OsString,
+    pub detached: bool,
+    pub role: Role,
+    pub errors: u64,
+    /// It is failing for lack of space.
+    pub full: bool,
+    /// When it last failed a write, and how long it then has to wait for another chance.
+    pub penalty: Option<(Duration, Duration)>,
+    pub needs_survey: bool,
+    /// A durable root lists it.
+    pub in_root: bool,
+}
+
+impl Seat {
+    pub(super) fn new(record: MemberRecord, member: Option<Arc<dyn Member>>, reason: String, now: Duration) -> Self {
+        let MemberRecord { id, address, mount_point, detached, role, errors } = record;
+        let seen = Seen {
+            state: State::Offline,
+            reason,
+            since: now,
+            site: Site::default(),
+            space: None,
+            mount_point,
+            detached,
+            role,
+            errors,
+            full: false,
+            penalty: None,
+            needs_survey: true,
+            in_root: false,
+        };
+        Self { id, address, member, seen: Mutex::new(seen), looking: Mutex::new(()) }
+    }
+
+    pub fn state(&self) -> State {
+        self.seen.lock().state
+    }
+
+    /// Why it is not online.
+    pub fn reason(&self) -> String {
+        self.seen.lock().reason.clone()
+    }
+
+    pub fn since(&self) -> Duration {
+        self.seen.lock().since
+    }
+
+    pub fn role(&self) -> Role {
+        self.seen.lock().role
+    }
+
+    pub fn errors(&self) -> u64 {
+        self.seen.lock().errors
+    }
+
+    pub fn site(&self) -> Site {
+        self.seen.lock().site.clone()
+    }
+
+    pub fn space(&self) -> Option<Space> {
+        self.seen.lock().space
+    }
+
+    /// Whether new shards may go here.
+    pub fn takes_shards(&self) -> bool {
+        let seen = self.seen.lock();
+        seen.state == State::Online && seen.role == Role::Active
+    }
+
+    pub fn describe(&self) -> String {
+        let seen = self.seen.lock();
+        format!("{} is {}: {}", self.address, seen.state.name(), seen.reason)
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        let seen = self.seen.lock();
+        seen.state == State::Failing && seen.full
+    }
+
+    pub(super) fn is_in_root(&self) -> bool {
+        self.seen.lock().in_root
+    }
+
+    pub(super) fn set_in_root(&self) {
+        self.seen.lock().in_root = true;
+    }
+
+    pub(super) fn record(&self) -> MemberRecord {
+        let seen = self.seen.lock();
+        let (mount_point, detached, role, errors) = (seen.mount_point.clone(), seen.detached, seen.role, seen.errors);
+        MemberRecord { id: self.id, address: self.address.clone(), mount_point, detached, role, errors }
+    }
+}

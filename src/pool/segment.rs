@@ -1,0 +1,175 @@
+//! Where a segment's shards are, and what is known to be wrong with them.
+
+use std::ops::{BitOr, Sub};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Result};
+use crate::code::{Code, MAX_SHARDS, ShardIndex};
+use crate::member::shard::{Coding, Digest, Layout};
+use crate::member::{MemberId, Name, SegmentId, SegmentKey, VolumeId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShardSet(u64);
+
+/// A segment as it is stored in metadata.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SegmentRecord {
+    pub key: SegmentKey,
+    pub layout: Layout,
+    /// By shard index.
+    pub shards: Vec<(MemberId, Digest)>,
+    pub suspect: ShardSet,
+    pub lacking_since: u64,
+}
+
+#[derive(Debug)]
+pub struct Segment {
+    pub coding: Coding,
+    shards: Box<[(MemberId, Digest)]>,
+    /// Not in its member's listing. The next listing may take that back.
+    missing: AtomicU64,
+    /// Failed a read or a write. Only writing it again takes that back.
+    suspect: AtomicU64,
+    /// When its repair was first held back, in seconds since 1970, or zero.
+    pub lacking_since: AtomicU64,
+    /// Some row could not be decoded at the last try.
+    pub hopeless: AtomicBool,
+}
+
+impl Segment {
+    pub fn new(volume: VolumeId, record: SegmentRecord) -> Result<Self> {
+        let SegmentRecord { key, layout, shards, suspect, lacking_since } = record;
+        if shards.len() != layout.code().shards() || suspect.0 >> shards.len() != 0 {
+            return Err(Error::corrupt(format!("segment {} has the wrong number of shards", key.id)));
+        }
+        Ok(Self {
+            coding: Coding { volume, key, layout },
+            shards: shards.into(),
+            missing: AtomicU64::new(0),
+            suspect: AtomicU64::new(suspect.0),
+            lacking_since: AtomicU64::new(lacking_since),
+            hopeless: AtomicBool::new(false),
+        })
+    }
+
+    pub fn record(&self) -> SegmentRecord {
+        let Coding { key, layout, .. } = self.coding;
+        SegmentRecord { key, layout, shards: self.shards.to_vec(), suspect: self.suspect(), lacking_since: self.lacking_since.load(Relaxed) }
+    }
+
+    /// The same segment with some shards on other members, where they count as good.
+    pub fn moved(&self, moves: &[(ShardIndex, MemberId)]) -> Self {
+        let mut shards = self.shards.clone();
+        moves.iter().for_each(|&(index, member)| shards[index.get()].0 = member);
+        let moved: ShardSet = moves.iter().map(|&(index, _)| index).collect();
+        Self {
+            coding: self.coding,
+            shards,
+            missing: AtomicU64::new((self.missing() - moved).0),
+            suspect: AtomicU64::new((self.suspect() - moved).0),
+            lacking_since: AtomicU64::new(self.lacking_since.load(Relaxed)),
+            hopeless: AtomicBool::new(self.hopeless.load(Relaxed)),
+        }
+    }
+
+    pub fn id(&self) -> SegmentId {
+        self.coding.key.id
+    }
+
+    pub fn code(&self) -> Code {
+        self.layout().code()
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.coding.layout
+    }
+
+    pub fn name(&self, index: ShardIndex) -> Name {
+        Name::Shard(self.coding.key, index)
+    }
+
+    pub fn member(&self, index: ShardIndex) -> MemberId {
+        self.shards[index.get()].0
+    }
+
+    pub fn digest(&self, index: ShardIndex) -> Digest {
+        self.shards[index.get()].1
+    }
+
+    pub fn placement(&self) -> impl Iterator<Item = (ShardIndex, MemberId)> {
+        self.code().indexes().zip(self.shards.iter().map(|&(member, _)| member))
+    }
+
+    pub fn index_on(&self, member: MemberId) -> Option<ShardIndex> {
+        self.placement().find(|&(_, holder)| holder == member).map(|(index, _)| index)
+    }
+
+    pub fn missing(&self) -> ShardSet {
+        ShardSet(self.missing.load(Relaxed))
+    }
+
+    pub fn suspect(&self) -> ShardSet {
+        ShardSet(self.suspect.load(Relaxed))
+    }
+
+    /// These return whether anything changed.
+    pub(super) fn set_missing(&self, index: ShardIndex, missing: bool) -> bool {
+        set(&self.missing, index, missing)
+    }
+
+    pub(super) fn set_suspect(&self, index: ShardIndex, suspect: bool) -> bool {
+        set(&self.suspect, index, suspect)
+    }
+}
+
+fn set(bits: &AtomicU64, index: ShardIndex, on: bool) -> bool {
+    let bit = 1 << index.0;
+    let old = if on { bits.fetch_or(bit, Relaxed) } else { bits.fetch_and(!bit, Relaxed) };
+    (old & bit != 0) != on
+}
+
+impl ShardSet {
+    pub fn contains(self, index: ShardIndex) -> bool {
+        self.0 >> index.0 & 1 == 1
+    }
+
+    pub fn insert(&mut self, index: ShardIndex) {
+        self.0 |= 1 << index.0;
+    }
+
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = ShardIndex> {
+        (0..MAX_SHARDS as u8).map(ShardIndex).filter(move |&index| self.contains(index))
+    }
+}
+
+impl FromIterator<ShardIndex> for ShardSet {
+    fn from_iter<I: IntoIterator<Item = ShardIndex>>(indexes: I) -> Self {
+        Self(indexes.into_iter().fold(0, |bits, index| bits | 1 << index.0))
+    }
+}
+
+impl BitOr for ShardSet {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl Sub for ShardSet {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}

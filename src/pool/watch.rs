@@ -1,0 +1,219 @@
+//! Notices members that go away, fail or return, and finds out which shards they hold.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::{Error, Pool, Result, Role, Seat, Segment, State};
+use crate::code::ShardIndex;
+use crate::member::{self, Access, Contents, Member, Name, Probe};
+
+/// A member that fails writes waits twice as long each time, up to this, for its next chance.
+const LONGEST_PENALTY: Duration = Duration::from_secs(60);
+
+impl Pool {
+    /// Probes every member. With `thorough`, it lists them all, not just those that have changed.
+    pub fn look(&self, thorough: bool) {
+        self.settings.each(self.seats(), |seat| self.look_at(&seat, thorough));
+    }
+
+    pub fn look_at(&self, seat: &Seat, thorough: bool) {
+        let Some(member) = seat.member.as_deref() else { return };
+        let _one_at_a_time = seat.looking.lock();
+        seat.seen.lock().needs_survey |= thorough;
+        if let Err(error) = member.probe().and_then(|probe| self.judge(seat, member, probe)) {
+            self.set_state(seat, state_after(&error, State::Offline), error.to_string());
+        }
+    }
+
+    fn judge(&self, seat: &Seat, member: &dyn Member, probe: Probe) -> member::Result<()> {
+        let Probe { contents, site, space, disturbed } = probe;
+        let (mount_point, recorded) = (site.mount_point.clone(), seat.seen.lock().mount_point.clone());
+        let (state, reason) = match contents {
+            Contents::Vacant if mount_point == recorded => (State::Lost, "its contents are gone".into()),
+            Contents::Vacant => (State::Offline, format!("no disk is mounted at {}", recorded.display())),
+            Contents::Foreign(entry) => (State::Foreign, format!("it holds {entry}")),
+            Contents::Member { identity, .. } if identity.volume != self.volume => (State::Foreign, "it belongs to another volume".into()),
+            Contents::Member { identity, .. } if identity.member != seat.id => (State::Foreign, "another member is in its place".into()),
+            Contents::Member { label: None, .. } if self.epoch().is_some() => (State::Lost, "its label is gone".into()),
+            Contents::Member { label, .. } => {
+                {
+                    let mut seen = seat.seen.lock();
+                    (seen.site, seen.space, seen.mount_point) = (site, space, mount_point.clone());
+                    seen.needs_survey |= disturbed;
+                }
+                if mount_point != recorded {
+                    self.revise();
+                }
+                let claimed = self.epoch().is_none() || label.map(|label| label.epoch) == self.epoch();
+                return self.keep(seat, member, claimed && !disturbed);
+            }
+        };
+        self.set_state(seat, state, reason);
+        Ok(())
+    }
+
+    /// Brings a member that is in its place online, or keeps it there.
+    fn keep(&self, seat: &Seat, member: &dyn Member, settled: bool) -> member::Result<()> {
+        let state = seat.state();
+        let joining = !settled || !state.is_readable();
+        if joining {
+            member.attach(self.identity(seat.id), self.settings.access)?;
+        }
+        if std::mem::take(&mut seat.seen.lock().needs_survey) || joining {
+            self.survey(seat, member)?;
+        }
+        match self.label(seat.id) {
+            None => self.set_state(seat, State::Online, String::new()),
+            Some(_) if self.is_squeezed(seat) => {
+                seat.seen.lock().full = true;
+                self.set_state(seat, State::Failing, member::Error::Full.to_string());
+            }
+            Some(label) if joining || (state == State::Failing && self.has_served_penalty(seat)) => match member.claim(&label) {
+                Ok(()) => {
+                    self.set_state(seat, State::Online, String::new());
+                    // It may lack the newest root, or part of the journal.
+                    self.revise();
+                }
+                Err(error) => self.write_failed(seat, error),
+            },
+            Some(_) => {}
+        }
+        Ok(())
+    }
+
+    fn has_served_penalty(&self, seat: &Seat) -> bool {
+        let served = seat.seen.lock().penalty.is_none_or(|(at, wait)| self.clock().steady() >= at + wait);
+        served || self.check_writable().is_err()
+    }
+
+    /// Compares a member's listing with the catalog.
+    fn survey(&self, seat: &Seat, member: &dyn Member) -> member::Result<()> {
+        // What is read before the listing cannot be newer than the listing.
+        let expected = self.catalog.all().into_iter().filter_map(|segment| {
+            let index = segment.index_on(seat.id)?;
+            Some((segment.missing().contains(index), index, segment))
+        });
+        let expected: Vec<_> = expected.collect();
+        let names: HashSet<Name> = member.list()?.into_iter().collect();
+        for (was_missing, index, segment) in expected {
+            let missing = !names.contains(&segment.name(index));
+            if missing != was_missing && segment.set_missing(index, missing) {
+                self.upset();
+            }
+        }
+        if let Some(epoch) = self.epoch() {
+            // The journal in use is one of this mount's, and the checkpoint that retires it says so.
+            let mut strays: Vec<_> = names.into_iter().filter(|name| !matches!(name, Name::Journal(id) if id.epoch >= epoch)).collect();
+            strays.sort();
+            self.catalog.note_strays(seat.id, strays.into_iter());
+        }
+        Ok(())
+    }
+
+    /// Makes the lost members again, empty. It does nothing while the volume could not fill them,
+    /// so that directories which were only moved aside can be put back.
+    pub fn remake_lost(&self) -> Vec<Error> {
+        let lost = self.seats().into_iter().filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
+        let refilled = self.check_writable().is_ok() && self.health().unreadable == 0;
+        let results = lost.map(|seat| {
+            let remade = self.remake(&seat, refilled);
+            self.look_at(&seat, true);
+            remade
+        });
+        results.filter_map(Result::err).collect()
+    }
+
+    /// Restores a label, and if `from_nothing` also the place that holds it.
+    pub(super) fn remake(&self, seat: &Seat, from_nothing: bool) -> Result<()> {
+        let (Some(member), Some(label)) = (seat.member.as_deref(), self.label(seat.id)) else { return Ok(()) };
+        let _one_at_a_time = seat.looking.lock();
+        let mount_point = seat.seen.lock().mount_point.clone();
+        let remade = member.probe().and_then(|probe| match probe.contents {
+            Contents::Member { identity, label: None } if identity == label.identity => {
+                member.attach(identity, Access::Write).and_then(|()| member.claim(&label))
+            }
+            Contents::Vacant if from_nothing => member.format(&label, &mount_point),
+            _ => Ok(()),
+        });
+        remade.map_err(|error| Error::member(&seat.address, error))
+    }
+
+    /// Runs a write on a member if it is online. A failure takes it out of service.
+    pub fn write_to<T>(&self, seat: &Seat, write: impl FnOnce(&dyn Member) -> member::Result<T>) -> Option<T> {
+        let member = seat.member.as_deref().filter(|_| seat.state() == State::Online)?;
+        write(member).map_err(|error| self.write_failed(seat, error)).ok()
+    }
+
+    pub fn write_failed(&self, seat: &Seat, error: member::Error) {
+        let now = self.clock().steady();
+        {
+            let mut seen = seat.seen.lock();
+            let recent = seen.penalty.filter(|&(at, wait)| now < at + wait + LONGEST_PENALTY);
+            let wait = recent.map_or(Duration::ZERO, |(_, wait)| (wait * 2).clamp(Duration::from_secs(1), LONGEST_PENALTY));
+            (seen.penalty, seen.full, seen.needs_survey) = (Some((now, wait)), error == member::Error::Full, true);
+            seen.errors += u64::from(matches!(error, member::Error::Io(_) | member::Error::Damaged(_)));
+        }
+        self.set_state(seat, state_after(&error, State::Failing), error.to_string());
+    }
+
+    /// Takes note of a shard that could not be read, so that reads avoid it and repair rewrites it.
+    pub fn read_failed(&self, segment: &Segment, index: ShardIndex, error: member::Error) {
+        let Some(seat) = self.seat(segment.member(index)) else { return };
+        match error {
+            member::Error::Missing => {
+                seat.seen.lock().needs_survey = true;
+                if segment.set_missing(index, true) {
+                    self.upset();
+                }
+            }
+            member::Error::Damaged(_) | member::Error::Io(_) | member::Error::Full => {
+                if segment.set_suspect(index, true) {
+                    log::warn!("{}: {}: {error}", seat.address, segment.name(index));
+                    seat.seen.lock().errors += 1;
+                    self.catalog.touch(segment.id());
+                    self.upset();
+                }
+            }
+            _ => self.set_state(&seat, state_after(&error, State::Offline), error.to_string()),
+        }
+    }
+
+    /// Takes note of a shard that has been written again.
+    pub fn rewritten(&self, segment: &Segment, index: ShardIndex) {
+        segment.set_missing(index, false);
+        if segment.set_suspect(index, false) | (segment.lacking_since.swap(0, Relaxed) != 0) {
+            self.catalog.touch(segment.id());
+        }
+    }
+
+    fn set_state(&self, seat: &Seat, state: State, reason: String) {
+        let mut seen = seat.seen.lock();
+        let old = std::mem::replace(&mut seen.state, state);
+        let first_look = old == State::Offline && seen.reason.is_empty();
+        seen.reason = reason;
+        if old.is_readable() != state.is_readable() {
+            seen.since = self.clock().steady();
+        }
+        drop(seen);
+        if old == state {
+            return;
+        }
+        self.upset();
+        self.revise();
+        match state {
+            State::Online if first_look => {}
+            State::Online => log::info!("{} is online", seat.address),
+            _ if first_look => {}
+            _ => log::warn!("{}", seat.describe()),
+        }
+    }
+}
+
+fn state_after(error: &member::Error, otherwise: State) -> State {
+    match error {
+        member::Error::Unreachable(_) | member::Error::Refused(_) => State::Offline,
+        member::Error::Fenced | member::Error::Busy(_) => State::Foreign,
+        member::Error::Missing | member::Error::Damaged(_) | member::Error::Full | member::Error::Io(_) => otherwise,
+    }
+}

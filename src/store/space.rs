@@ -1,0 +1,95 @@
+//! Refuses writes that would not fit, and names the segments that are worth compacting.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Store;
+use crate::member::SegmentId;
+use crate::pool::{Error, Result};
+
+/// Small segments are merged once there are more than this many.
+const MOST_SMALL: usize = 32;
+
+/// One round of compaction moves at most this many segments' worth of bytes.
+const ROUND: u64 = 2;
+
+/// A data segment that is sealed.
+#[derive(Clone, Copy)]
+struct Tenancy {
+    id: SegmentId,
+    live: u64,
+    length: u64,
+    damaged: bool,
+}
+
+impl Tenancy {
+    /// Compaction starts by itself below half, and goes nearly all the way when space has run out.
+    fn is_sparse(&self, desperate: bool) -> bool {
+        self.live * 100 < self.length * if desperate { 95 } else { 55 }
+    }
+}
+
+impl Store {
+    /// Sets `bytes` aside for a write that is about to happen, or fails with [`Error::Full`].
+    pub fn admit(&self, bytes: u64) -> Result<()> {
+        let bytes = bytes.min(1 << 60) as i64;
+        if self.budget.try_update(Relaxed, Relaxed, |budget| (budget >= bytes).then(|| budget - bytes)).is_ok() {
+            return Ok(());
+        }
+        // Read first: a segment that is sealed meanwhile then counts twice, never not at all.
+        let promised = self.promised();
+        self.pool.measure();
+        self.pool.check_writable()?;
+        let left = self.pool.room().saturating_sub(promised) as i64 - bytes;
+        // Half at a time, so that the members are asked ever more often as they fill.
+        self.budget.store(left.max(0) / 2, Relaxed);
+        if left < 0 { Err(Error::Full) } else { Ok(()) }
+    }
+
+    /// Takes back budget that others have used up on the members' disks.
+    pub fn review_budget(&self) {
+        self.budget.fetch_min(self.pool.room().saturating_sub(self.promised()) as i64, Relaxed);
+    }
+
+    /// What is not on the members yet, and room to write the whole tree once more.
+    fn promised(&self) -> u64 {
+        let state = self.state.read();
+        self.log.unsealed_bytes() + (state.recent.bytes() + state.frozen.bytes()) as u64 / 2 + state.tree.live_bytes()
+    }
+
+    /// The bytes in use, and those that can still be written, with what compaction would give back.
+    pub fn used_and_free(&self) -> (u64, u64) {
+        let sparse = self.tenancies().into_iter().filter(|tenancy| tenancy.is_sparse(true));
+        let garbage: u64 = sparse.map(|tenancy| tenancy.length - tenancy.live).sum();
+        let free = (self.pool.room() + garbage).saturating_sub(self.promised());
+        let state = self.state.read();
+        (state.usage.total() + state.tree.live_bytes(), free)
+    }
+
+    /// Segments whose live bytes should be written again elsewhere, the cheapest first, each with its live bytes.
+    pub fn victims(&self, desperate: bool, skip: impl Fn(SegmentId, u64) -> bool) -> Vec<(SegmentId, u64)> {
+        let (mut tenancies, small) = (self.tenancies(), self.small_segment_bytes() as u64);
+        tenancies.retain(|tenancy| tenancy.live > 0 && !skip(tenancy.id, tenancy.live));
+        let crowded = tenancies.iter().filter(|tenancy| tenancy.length < small).count() > MOST_SMALL;
+        let is_wasteful = |tenancy: &Tenancy| tenancy.is_sparse(desperate) && (desperate || tenancy.length >= small);
+        tenancies.retain(|tenancy| tenancy.damaged || is_wasteful(tenancy) || (crowded && tenancy.length < small));
+        tenancies.sort_by_key(|tenancy| tenancy.live * 1024 / tenancy.length);
+
+        let room = self.pool.room_to_compact().saturating_sub(self.log.unsealed_bytes());
+        let mut left = room.min(ROUND * self.pool.segment_bytes() as u64).max(room.min(tenancies.first().map_or(0, |first| first.live)));
+        tenancies.retain(|tenancy| left.checked_sub(tenancy.live).map(|rest| left = rest).is_some());
+        tenancies.iter().map(|tenancy| (tenancy.id, tenancy.live)).collect()
+    }
+
+    pub fn live_bytes(&self, id: SegmentId) -> u64 {
+        self.state.read().usage.get(id).unwrap_or(0).into()
+    }
+
+    fn tenancies(&self) -> Vec<Tenancy> {
+        let counts: Vec<_> = self.state.read().usage.iter().collect();
+        let tenancy = |(id, live): (SegmentId, u32)| {
+            let segment = self.pool.catalog.get(id)?;
+            Some(Tenancy { id, live: live.into(), length: segment.layout().length() as u64, damaged: segment.hopeless.load(Relaxed) })
+        };
+        counts.into_iter().filter_map(tenancy).collect()
+    }
+}
