@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::extent::{self, Extent};
 use super::{Filesystem, Ino, Inode, Result, contents, keys};
@@ -18,7 +19,14 @@ impl Filesystem {
     /// It waits while members are away, since what it wrote would have fewer shards.
     pub fn compact(&self) -> Result<bool> {
         let whole = self.pool().takers().len() >= self.pool().code().shards();
+        self.bloated.store(whole && self.store.is_bloated(), Relaxed);
         if whole { self.compact_round(false) } else { Ok(false) }
+    }
+
+    pub(super) fn wait_for_compaction(&self) {
+        if self.bloated.load(Relaxed) {
+            drop(self.stuck.lock());
+        }
     }
 
     /// Frees what it can, because a write is waiting for space. False if there was nothing to free.

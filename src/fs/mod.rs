@@ -19,6 +19,7 @@ mod xattr;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
@@ -45,12 +46,15 @@ pub struct Filesystem {
     holds: Mutex<Holds>,
     /// One compaction at a time. It remembers the segments that it could not empty, with what was left.
     stuck: Mutex<BTreeMap<SegmentId, u64>>,
+    /// Overwrites are outrunning compaction, so writers wait for each round.
+    bloated: AtomicBool,
 }
 
 pub struct Statistics {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub inodes: u64,
+    pub free_inodes: u64,
 }
 
 impl Filesystem {
@@ -64,7 +68,7 @@ impl Filesystem {
     }
 
     pub fn open(store: Store) -> Self {
-        Self { store, holds: Mutex::default(), stuck: Mutex::default() }
+        Self { store, holds: Mutex::default(), stuck: Mutex::default(), bloated: AtomicBool::new(false) }
     }
 
     pub fn store(&self) -> &Store {
@@ -82,7 +86,7 @@ impl Filesystem {
 
     pub fn statistics(&self) -> Result<Statistics> {
         let (used_bytes, free_bytes) = self.store.used_and_free();
-        Ok(Statistics { used_bytes, free_bytes, inodes: self.store.read(inode::Census::load)?.inodes })
+        Ok(Statistics { used_bytes, free_bytes, inodes: self.store.read(inode::Census::load)?.inodes, free_inodes: free_bytes / METADATA_BYTES })
     }
 
     /// Runs a change that takes space. If there is none, it first frees what can be freed.
@@ -92,9 +96,11 @@ impl Filesystem {
     }
 
     fn admit(&self, bytes: u64) -> Result<()> {
+        self.wait_for_compaction();
+        let mut hopeful = true;
         loop {
-            match self.store.admit(bytes.saturating_add(METADATA_BYTES)) {
-                Err(pool::Error::Full) if self.reclaim()? => {}
+            match self.store.admit(bytes + METADATA_BYTES) {
+                Err(pool::Error::Full) if hopeful => hopeful = self.reclaim()?,
                 admitted => return Ok(admitted?),
             }
         }

@@ -7,7 +7,7 @@ use std::ops::{Deref, Range};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Member, Name, Result, SegmentKey, VolumeId, envelope};
+use super::{Error, Member, Name, Result, SegmentKey, Upload, VolumeId, envelope};
 use crate::code::{BLOCK, Code, ShardIndex, checksum};
 
 pub const HEADER: usize = 128;
@@ -119,6 +119,13 @@ impl Shard {
         let mut header = envelope::wrap(MAGIC, &(self.coding, self.index));
         header.resize(HEADER, 0);
         header
+    }
+
+    /// Starts the shard on a member. The frames follow in order.
+    pub fn create(&self, member: &dyn Member) -> Result<Box<dyn Upload>> {
+        let mut upload = member.create(self.name())?;
+        upload.write(&self.header())?;
+        Ok(upload)
     }
 
     /// Completes a frame whose block is in place.

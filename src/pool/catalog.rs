@@ -36,11 +36,6 @@ impl Catalog {
         self.0.read().current.get(&id).cloned()
     }
 
-    /// The first segment with this id or a greater one.
-    pub fn at_or_after(&self, id: SegmentId) -> Option<Arc<Segment>> {
-        self.0.read().current.range(id..).next().map(|(_, segment)| segment.clone())
-    }
-
     /// Holding the result keeps dead segments from being deleted, so let it go soon.
     pub fn all(&self) -> Vec<Arc<Segment>> {
         self.0.read().current.values().cloned().collect()

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::root::Root;
-use super::{Error, Pool, Result, Seat};
+use super::{Error, Pool, Seat};
 use crate::code::{Code, ShardIndex, checksum};
 use crate::member::{self, JournalId, MemberId, Name, SECTOR, VolumeId, envelope};
 
@@ -72,6 +72,11 @@ impl Journal {
         self.records += 1;
         self.length += size as u64;
         self.usable
+    }
+
+    /// Stops using the journal, because a newer root may come to exist.
+    pub fn close(&mut self) {
+        self.usable = false;
     }
 
     /// Gives the journal up for deletion, once a newer root is durable.

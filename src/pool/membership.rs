@@ -12,10 +12,14 @@ use crate::member::{Address, MemberId};
 const MAX_MEMBERS: usize = 256;
 
 impl Pool {
+    /// Adding a member that is still leaving takes its removal back.
     pub fn add(&self, addresses: &[Address]) -> Result<()> {
-        let seats = self.prepare(addresses)?;
-        self.enrol(&seats)?;
+        let leaving = |address: &Address| self.seat_at(address).ok().filter(|seat| seat.role() != Role::Active);
+        let new: Vec<_> = addresses.iter().filter(|address| leaving(address).is_none()).cloned().collect();
+        self.enrol(&self.prepare(&new)?)?;
+        addresses.iter().filter_map(leaving).for_each(|seat| seat.seen.lock().role = Role::Active);
         self.chores.lock().rebalance = true;
+        self.revise();
         Ok(())
     }
 

@@ -9,7 +9,7 @@ mod health;
 mod journal;
 mod membership;
 mod open;
-pub mod placement;
+mod placement;
 mod read;
 mod root;
 mod rows;
@@ -100,6 +100,10 @@ impl Pool {
         &*self.settings.clock
     }
 
+    pub fn access(&self) -> Access {
+        self.settings.access
+    }
+
     pub fn is_parallel(&self) -> bool {
         self.settings.parallel
     }
@@ -152,6 +156,16 @@ impl Pool {
         let needed = roster.code.data();
         drop(roster);
         if online < needed { Err(self.too_few(online, needed)) } else { Ok(()) }
+    }
+
+    /// Fails if more members are gone than the code can bear.
+    pub fn check_readable(&self) -> Result<()> {
+        let (seats, code) = (self.seats(), self.code());
+        let gone = seats.iter().filter(|seat| !seat.state().is_readable()).count();
+        if gone > code.parity() {
+            return Err(self.unavailable(format!("{gone} of {} members are gone, and a {code} code bears the loss of {}", seats.len(), code.parity())));
+        }
+        Ok(())
     }
 
     fn too_few(&self, took: usize, needed: usize) -> Error {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::placement::{Bin, Spread};
 use super::{Pool, Role, Seat, State};
-use crate::code::Code;
+use crate::code::{Code, ShardIndex};
 use crate::member::shard::MAX_SEGMENT;
 use crate::member::{MemberId, Site};
 
@@ -91,6 +91,13 @@ impl Pool {
         let shift = turn as usize % seats.len().max(1);
         seats.rotate_left(shift);
         seats
+    }
+
+    /// Whether shard `index` may go to `seat` without crowding a host or a device.
+    pub fn keeps_apart(&self, code: Code, holders: &[MemberId], index: ShardIndex, seat: &Seat) -> bool {
+        let others = holders.iter().enumerate().filter(|&(at, _)| at != index.get());
+        let sites: Vec<_> = others.filter_map(|(_, &member)| Some(self.seat(member)?.site())).collect();
+        Spread::new(code, &bins(&self.takers(), |_| 1.0)).allows(&sites, &seat.site())
     }
 
     /// The bytes that a member can still take without touching the reserve.

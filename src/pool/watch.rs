@@ -58,6 +58,8 @@ impl Pool {
         let state = seat.state();
         let joining = !settled || !state.is_readable();
         if joining {
+            // What it brings back may be just what a damaged row was missing.
+            self.catalog.all().iter().for_each(|segment| segment.hopeless.store(false, Relaxed));
             member.attach(self.identity(seat.id), self.settings.access)?;
         }
         if std::mem::take(&mut seat.seen.lock().needs_survey) || joining {

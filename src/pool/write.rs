@@ -62,11 +62,7 @@ impl Pool {
     }
 
     fn start(&self, shard: Shard, seat: Arc<Seat>) -> Outgoing {
-        let upload = self.write_to(&seat, |member| {
-            let mut upload = member.create(shard.name())?;
-            upload.write(&shard.header())?;
-            Ok(upload)
-        });
+        let upload = self.write_to(&seat, |member| shard.create(member));
         Outgoing { seat, shard, upload, frames: Vec::new(), digest: Digest::default() }
     }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::key::{SEGMENT, USAGE};
 use super::{Durable, Key, Span, Store, tree};
 use crate::member::{SegmentId, envelope};
-use crate::pool::{Error, Result, SegmentRecord};
+use crate::pool::{Error, Journal, Result, SegmentRecord};
 
 /// The store's part of a root. The tree cannot record the segments that it lives in, so they are here.
 #[derive(Serialize, Deserialize)]
@@ -35,19 +35,22 @@ impl Store {
 
     pub(super) fn write_checkpoint(&self, durable: &mut Durable) -> Result<()> {
         self.pool.check_writable()?;
-        durable.owes_checkpoint = true;
+        durable.journal.iter_mut().for_each(Journal::close);
         let started = self.pool.clock().steady();
         let (usage, closed) = {
             let state = &mut *self.state.write();
             Arc::make_mut(&mut state.frozen).absorb(std::mem::take(&mut state.recent));
-            state.pending = Vec::new();
+            durable.owes_checkpoint |= !std::mem::take(&mut state.pending).is_empty();
             self.log.cut(None);
             (state.usage.take_changes(), self.log.closed())
         };
         let written = self.write_frozen(durable, &usage, closed);
         match written {
             Ok(()) => (durable.owes_checkpoint, durable.committed_at, durable.checkpointed_at) = (false, started, started),
-            Err(_) => usage.iter().for_each(|&(id, _)| self.state.write().usage.adjust(id, 0)),
+            Err(_) => {
+                usage.iter().for_each(|&(id, _)| self.state.write().usage.adjust(id, 0));
+                self.pool.revise();
+            }
         }
         written
     }

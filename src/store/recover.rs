@@ -17,7 +17,7 @@ impl Store {
     pub fn open(opened: Opened, limits: Limits) -> Result<(Self, Vec<String>)> {
         let Opened { pool, contents, journal, mut warnings, writable_after } = opened;
         let store = Self::create(pool, limits);
-        store.load(&decode(&contents)?)?;
+        store.load(&decode(&contents)?).map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
         store.recover(journal)?;
         store.pool.look(true);
         if let Some(epoch) = writable_after {

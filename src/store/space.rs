@@ -65,6 +65,13 @@ impl Store {
         (state.usage.total() + state.tree.live_bytes(), free)
     }
 
+    /// Whether the segments that are still in use are, all in all, more dead than alive.
+    pub fn is_bloated(&self) -> bool {
+        let in_use = self.tenancies().into_iter().filter(|tenancy| tenancy.live > 0);
+        let (live, length) = in_use.fold((0, 0), |sum, tenancy| (sum.0 + tenancy.live, sum.1 + tenancy.length));
+        length > 2 * live + self.pool.segment_bytes() as u64
+    }
+
     /// Segments whose live bytes should be written again elsewhere, the cheapest first, each with its live bytes.
     pub fn victims(&self, desperate: bool, skip: impl Fn(SegmentId, u64) -> bool) -> Vec<(SegmentId, u64)> {
         let (mut tenancies, small) = (self.tenancies(), self.small_segment_bytes() as u64);

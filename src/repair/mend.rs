@@ -1,0 +1,99 @@
+//! One repair of the whole volume: makes lost members again, and rebuilds what segments lack.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Job, Policy, Report, Task, targets};
+use crate::member::{MemberId, SegmentId};
+use crate::pool::{Error, Result, Role, State};
+use crate::system::in_parallel;
+
+/// With two segments under way, links and disks stay busy while one of them is being synced.
+const WORKERS: usize = 2;
+
+impl Job<'_> {
+    /// Goes on until nothing more can be rebuilt. The caller ends the task, once it has kept the report.
+    pub fn mend(&self, policy: &Policy) -> Result<Report> {
+        self.pool.check_writable()?;
+        let (started, report) = (self.pool.clock().steady(), Mutex::new(Report::new(policy.strategy)));
+        let mut remade = BTreeSet::new();
+        loop {
+            let before = (report.lock().rebuilt_shards, remade.len());
+            if self.has_new_loss(policy, &remade) {
+                self.progress.expect(Task::Repair, self.pool.health().lacking_bytes);
+                remade.extend(self.losses());
+                self.pool.remake_lost().into_iter().for_each(|error| report.lock().note(error));
+            }
+            if self.pool.needs_root() {
+                // This retires the journal, which is not repaired, and gives the newcomers a root.
+                (self.checkpoint)()?;
+            }
+            let queue = self.queue(policy);
+            if queue.is_empty() {
+                break;
+            }
+            self.work_through(queue, policy, &remade, &report)?;
+            self.pool.look(true);
+            (self.checkpoint)()?;
+            if before == (report.lock().rebuilt_shards, remade.len()) && !self.has_new_loss(policy, &remade) {
+                break;
+            }
+        }
+        let mut report = report.into_inner();
+        report.seconds = (self.pool.clock().steady() - started).as_secs_f64();
+        Ok(report)
+    }
+
+    /// Each lost member, with the moment of its loss.
+    fn losses(&self) -> Vec<(MemberId, Duration)> {
+        let lost = self.pool.seats().into_iter().filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
+        lost.map(|seat| (seat.id, seat.since())).collect()
+    }
+
+    /// Whether a member that this repair has not yet made again has been lost for long enough.
+    fn has_new_loss(&self, policy: &Policy, remade: &BTreeSet<(MemberId, Duration)>) -> bool {
+        let now = self.pool.clock().steady();
+        !policy.only_leaving && self.losses().iter().any(|loss| !remade.contains(loss) && now.saturating_sub(loss.1) >= policy.delay)
+    }
+
+    /// The segments that can be helped now. The last is the nearest to loss.
+    fn queue(&self, policy: &Policy) -> Vec<SegmentId> {
+        let (reach, mut queue, mut bytes) = (self.pool.reach(), Vec::new(), 0);
+        for segment in self.pool.catalog.all() {
+            let (lacking, parity) = (reach.lacking(&segment), segment.code().parity());
+            if !policy.wants(self.pool, &segment, lacking) || segment.hopeless.load(Relaxed) || reach.absent(&segment).len() > parity {
+                continue;
+            }
+            let targets = targets::choose(self.pool, &segment, lacking, policy.offline_limit).len() as u64;
+            if targets > 0 {
+                bytes += targets * segment.layout().shard_bytes();
+                queue.push((parity.saturating_sub(lacking.len()), segment.layout().length(), segment.id()));
+            }
+        }
+        if bytes > 0 {
+            self.progress.expect(Task::Repair, bytes);
+        }
+        queue.sort_by(|a, b| b.cmp(a));
+        queue.into_iter().map(|(.., id)| id).collect()
+    }
+
+    /// Stops early when another member is lost, so that the next round takes both together.
+    fn work_through(&self, queue: Vec<SegmentId>, policy: &Policy, remade: &BTreeSet<(MemberId, Duration)>, report: &Mutex<Report>) -> Result<()> {
+        let queue = Mutex::new(queue);
+        let next = || queue.lock().pop().filter(|_| !self.has_new_loss(policy, remade));
+        let work = |()| {
+            while let Some(id) = next() {
+                self.pace.step(|| {
+                    let bytes = self.rebuild(id, policy, report);
+                    self.progress.advance(Task::Repair, bytes);
+                    bytes
+                })?;
+            }
+            Ok::<(), Error>(())
+        };
+        in_parallel(vec![(); if self.pool.is_parallel() { WORKERS } else { 1 }], work).into_iter().collect()
+    }
+}

@@ -1,0 +1,34 @@
+//! The long jobs that keep segments whole and where they belong: repair, scrub and moves.
+//!
+//! Each works on one segment at a time and leaves the pool consistent after each, so any of them
+//! can be cut short, by a crash too, and started again.
+
+mod mend;
+mod moves;
+mod pace;
+mod policy;
+mod progress;
+mod rebalance;
+mod rebuild;
+mod report;
+mod salvage;
+mod scrub;
+mod targets;
+
+use crate::pool::{Pool, Result};
+pub use moves::moves_pending;
+pub use pace::Pace;
+pub use policy::{Batching, Policy};
+pub use progress::{Activity, Progress, Task};
+pub use report::Report;
+pub use scrub::ScrubReport;
+
+/// What every job works with. Only one runs at a time.
+#[derive(Clone, Copy)]
+pub struct Job<'a> {
+    pub pool: &'a Pool,
+    pub pace: &'a Pace,
+    pub progress: &'a Progress,
+    /// Makes the catalog and the roster durable.
+    pub checkpoint: &'a (dyn Fn() -> Result<()> + Sync),
+}

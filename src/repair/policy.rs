@@ -1,0 +1,63 @@
+//! When a segment's repair starts, and how it is done.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::member::exchange::Strategy;
+use crate::pool::{Pool, Role, Segment, ShardSet};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    /// `None` picks for each segment.
+    pub strategy: Option<Strategy>,
+    /// How long a lost member is left alone, so that losses close together share one repair.
+    pub delay: Duration,
+    /// How long a member may be offline before its shards are rebuilt on others.
+    pub offline_limit: Duration,
+    pub batching: Option<Batching>,
+    /// Rebuild only what members that are leaving have lost.
+    pub only_leaving: bool,
+}
+
+/// Holds a segment's repair until it lacks `threshold` shards, or has waited until the deadline.
+#[derive(Clone, Copy, Debug)]
+pub struct Batching {
+    pub threshold: usize,
+    pub deadline: Duration,
+}
+
+impl Policy {
+    /// The policy when a person has asked: nothing waits.
+    pub fn urgent(self, strategy: Option<Strategy>) -> Self {
+        Self { strategy, delay: Duration::ZERO, batching: None, only_leaving: false, ..self }
+    }
+
+    /// How much longer this segment's repair is held back, if it is.
+    pub fn wait_left(&self, pool: &Pool, segment: &Segment, lacking: ShardSet) -> Option<Duration> {
+        let Batching { threshold, deadline } = self.batching?;
+        if lacking.is_empty() || lacking.len() >= threshold.min(segment.code().parity()) || is_leaving(pool, segment, lacking) {
+            return None;
+        }
+        let now = pool.clock().wall();
+        // The start is stored, so that remounting does not put the deadline off.
+        if segment.lacking_since.compare_exchange(0, now.as_secs(), Relaxed, Relaxed).is_ok() {
+            pool.catalog.touch(segment.id());
+        }
+        let waited = now.checked_sub(Duration::from_secs(segment.lacking_since.load(Relaxed)))?;
+        deadline.checked_sub(waited)
+    }
+
+    pub(super) fn wants(&self, pool: &Pool, segment: &Segment, lacking: ShardSet) -> bool {
+        if lacking.is_empty() {
+            if segment.lacking_since.swap(0, Relaxed) != 0 {
+                pool.catalog.touch(segment.id());
+            }
+            return false;
+        }
+        (!self.only_leaving || is_leaving(pool, segment, lacking)) && self.wait_left(pool, segment, lacking).is_none()
+    }
+}
+
+fn is_leaving(pool: &Pool, segment: &Segment, shards: ShardSet) -> bool {
+    shards.iter().any(|index| pool.seat(segment.member(index)).is_none_or(|seat| seat.role() != Role::Active))
+}

@@ -1,0 +1,68 @@
+//! How far the long jobs have come.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+/// In order of urgency.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Task {
+    Repair,
+    Move,
+    Scrub,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Activity {
+    pub task: Task,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Progress(Mutex<BTreeMap<Task, Tally>>);
+
+struct Tally {
+    started: Instant,
+    done: u64,
+    left: u64,
+}
+
+impl Progress {
+    /// The most urgent job that is under way.
+    pub fn current(&self) -> Option<Activity> {
+        let tasks = self.0.lock();
+        let (&task, &Tally { started, done, left }) = tasks.first_key_value()?;
+        let seconds_left = (done > 0).then(|| (started.elapsed().as_secs_f64() * left as f64 / done as f64).ceil() as u64);
+        Some(Activity { task, done_bytes: done, total_bytes: done + left, seconds_left })
+    }
+
+    /// Starts a task, or corrects what it has left.
+    pub(super) fn expect(&self, task: Task, left: u64) {
+        self.0.lock().entry(task).or_insert_with(|| Tally { started: Instant::now(), done: 0, left }).left = left;
+    }
+
+    pub(super) fn advance(&self, task: Task, bytes: u64) {
+        if let Some(tally) = self.0.lock().get_mut(&task) {
+            (tally.done, tally.left) = (tally.done + bytes, tally.left.saturating_sub(bytes));
+        }
+    }
+
+    pub fn end(&self, task: Task) {
+        self.0.lock().remove(&task);
+    }
+}
+
+impl Task {
+    pub fn verb(self) -> &'static str {
+        match self {
+            Self::Repair => "repairing",
+            Self::Move => "moving shards",
+            Self::Scrub => "scrubbing",
+        }
+    }
+}

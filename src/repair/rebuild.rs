@@ -1,0 +1,75 @@
+//! The repair of one segment: plan, let the newcomers exchange, and plan again if someone fails.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::targets::{self, Target};
+use super::{Job, Policy, Report};
+use crate::member::exchange::{self, Failure, Plan, Strategy};
+use crate::member::{self, SegmentId};
+use crate::pool::{Error, Segment, ShardSet};
+
+impl Job<'_> {
+    /// Rebuilds the shards that the segment lacks and that have somewhere to go. Returns their bytes.
+    pub(super) fn rebuild(&self, id: SegmentId, policy: &Policy, report: &Mutex<Report>) -> u64 {
+        let (mut bytes, mut last_try) = (0, None);
+        while let Some(segment) = self.pool.catalog.get(id) {
+            let (code, reach) = (segment.code(), self.pool.reach());
+            let lacking = reach.lacking(&segment);
+            let targets = targets::choose(self.pool, &segment, lacking, policy.offline_limit);
+            if targets.is_empty() || reach.absent(&segment).len() > code.parity() {
+                break;
+            }
+            let _protects_new_shards = self.pool.relocate(&segment, &targets::moves(&segment, &targets));
+            // A failure that points at nobody would make the same plan again.
+            let attempt = Some((lacking, targets.iter().map(|(_, seat)| seat.id).collect::<Vec<_>>()));
+            let last_resort = lacking.len() > code.parity() || attempt == last_try;
+            let stored = if last_resort { self.salvage(&segment, targets, report) } else { self.exchange(&segment, lacking, targets, policy.strategy, report) };
+            targets::record(self.pool, &segment, &stored);
+            report.lock().count_bound(segment.layout(), stored.len(), code.shards() - lacking.len());
+            bytes += stored.len() as u64 * segment.layout().shard_bytes();
+            if last_resort || (stored.len() == lacking.len()) {
+                break;
+            }
+            last_try = attempt;
+        }
+        bytes
+    }
+
+    /// Returns the targets that now hold their shards.
+    fn exchange(&self, segment: &Arc<Segment>, lacking: ShardSet, targets: Vec<Target>, strategy: Option<Strategy>, report: &Mutex<Report>) -> Vec<Target> {
+        let helpers: Vec<_> = segment.code().indexes().filter(|&index| !lacking.contains(index)).collect();
+        let mut members = vec![None; segment.code().shards()];
+        for &index in &helpers {
+            members[index.get()] = self.pool.seat(segment.member(index)).and_then(|seat| seat.member.clone());
+        }
+        for (index, seat) in &targets {
+            members[index.get()] = seat.member.clone();
+        }
+        let newcomers = targets.iter().map(|&(index, _)| (index, segment.digest(index))).collect();
+        let mut plan = Plan { coding: segment.coding, strategy: Strategy::Cooperative, helpers, newcomers };
+        plan.strategy = exchange::choose(strategy, &plan, &members);
+
+        let mut stored = Vec::new();
+        for (target, outcome) in targets.iter().zip(exchange::run(&plan, &members)) {
+            report.lock().count(plan.strategy, &target.1.address, &outcome);
+            match outcome.failure {
+                None => stored.push(target.clone()),
+                Some(Failure::Helper(index, error)) if plan.helpers.contains(&index) => self.pool.read_failed(segment, index, error),
+                Some(Failure::Newcomer(index, error)) => {
+                    targets.iter().filter(|target| target.0 == index).for_each(|target| self.store_failed(target, error.clone(), report));
+                }
+                Some(Failure::WrongDigest) => log::warn!("{} rebuilt a wrong shard of segment {}, and dropped it", target.1.address, segment.id()),
+                Some(Failure::Helper(..) | Failure::Abandoned) => {}
+            }
+        }
+        stored
+    }
+
+    pub(super) fn store_failed(&self, (_, seat): &Target, error: member::Error, report: &Mutex<Report>) {
+        let advice = if error == member::Error::Full { "; free space there, or move it with `mendfs replace`" } else { "" };
+        report.lock().note(format!("cannot rebuild {}{advice}", Error::member(&seat.address, error.clone())));
+        self.pool.write_failed(seat, error);
+    }
+}

@@ -1,0 +1,115 @@
+//! Reads every shard, to find damage while it can still be repaired.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Job, Policy, Report, Task};
+use crate::code::ShardIndex;
+use crate::member::shard::{Digest, FRAME, HEADER};
+use crate::member::{self, Member, SegmentId};
+use crate::pool::{Result, Segment};
+use crate::system::in_parallel;
+
+/// The segments in one step. Between steps a repair can come first, and the place is saved.
+const STEP: usize = 64;
+
+const WINDOW_ROWS: u64 = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub checked_bytes: u64,
+    pub damaged_shards: u64,
+    pub repaired_shards: u64,
+    /// Shards on members that are away.
+    pub unchecked_shards: u64,
+    pub unrecoverable: Vec<String>,
+    /// Segments from here on were written after the scrub began.
+    #[serde(skip)]
+    end: Option<SegmentId>,
+}
+
+impl Job<'_> {
+    /// Checks the next segments of the scrub that the chores name, and with a policy also mends
+    /// them. True once it is complete.
+    pub fn scrub_step(&self, policy: Option<&Policy>, tally: &mut ScrubReport) -> Result<bool> {
+        let Some(from) = self.pool.chores.lock().scrub_from else { return Ok(true) };
+        let end = *tally.end.get_or_insert_with(|| self.pool.new_segment_id());
+        let left = self.pool.catalog.all().into_iter().filter(|segment| (from..end).contains(&segment.id()));
+        let left: Vec<_> = left.map(|segment| (segment.id(), raw_bytes(&segment))).collect();
+        self.progress.expect(Task::Scrub, left.iter().map(|&(_, bytes)| bytes).sum());
+
+        let done = left.iter().take(STEP).try_for_each(|&(id, bytes)| {
+            self.pace.step(|| {
+                self.scrub_segment(id, policy, tally);
+                self.pool.chores.lock().scrub_from = Some(SegmentId(id.0 + 1));
+                self.progress.advance(Task::Scrub, bytes);
+                bytes
+            })
+        });
+        if done.is_ok() && left.len() <= STEP {
+            let mut chores = self.pool.chores.lock();
+            (chores.scrub_from, chores.scrubbed_at) = (None, self.pool.clock().wall().as_secs());
+            self.progress.end(Task::Scrub);
+        }
+        // The new root also replaces any that has rotted.
+        self.pool.revise();
+        done.and_then(|()| (self.checkpoint)()).map(|()| left.len() <= STEP)
+    }
+
+    fn scrub_segment(&self, id: SegmentId, policy: Option<&Policy>, tally: &mut ScrubReport) {
+        let Some(segment) = self.pool.catalog.get(id) else { return };
+        let check = |index: ShardIndex| {
+            let seat = self.pool.seat(segment.member(index)).filter(|seat| seat.state().is_readable())?;
+            Some(read_shard(&segment, index, seat.member.as_deref()?, |_| ()))
+        };
+        let indexes: Vec<_> = segment.code().indexes().collect();
+        let results = if self.pool.is_parallel() { in_parallel(indexes, check) } else { indexes.into_iter().map(check).collect() };
+        for (index, result) in segment.code().indexes().zip(results) {
+            match result {
+                None => tally.unchecked_shards += 1,
+                Some(Ok(())) => tally.checked_bytes += segment.layout().shard_bytes(),
+                Some(Err(error)) => {
+                    let (gone, away) = (error == member::Error::Missing, matches!(error, member::Error::Unreachable(_)));
+                    tally.checked_bytes += if gone || away { 0 } else { segment.layout().shard_bytes() };
+                    *(if away { &mut tally.unchecked_shards } else { &mut tally.damaged_shards }) += 1;
+                    self.pool.read_failed(&segment, index, error);
+                }
+            }
+        }
+        segment.hopeless.store(false, Relaxed);
+        if let Some(policy) = policy.filter(|policy| policy.wants(self.pool, &segment, self.pool.reach().lacking(&segment))) {
+            let report = Mutex::new(Report::new(None));
+            self.rebuild(id, policy, &report);
+            tally.repaired_shards += report.lock().rebuilt_shards;
+        }
+    }
+}
+
+fn raw_bytes(segment: &Segment) -> u64 {
+    segment.layout().shard_bytes() * segment.code().shards() as u64
+}
+
+/// Reads a whole shard and verifies all of it. Each run of sound frames goes to `take`.
+pub(super) fn read_shard(segment: &Segment, index: ShardIndex, member: &dyn Member, mut take: impl FnMut(&[u8])) -> member::Result<()> {
+    let (shard, rows) = (segment.coding.shard(index), segment.layout().rows());
+    let mut header = [0; HEADER];
+    if member.read(shard.name(), 0, &mut header)? != HEADER || header[..] != shard.header() {
+        return Err(member::Error::Damaged(format!("{} has a wrong header", shard.name())));
+    }
+    let (mut buffer, mut digest) = (vec![0; rows.min(WINDOW_ROWS) as usize * FRAME], Digest::default());
+    for first in (0..rows).step_by(WINDOW_ROWS as usize) {
+        let frames = &mut buffer[..(rows - first).min(WINDOW_ROWS) as usize * FRAME];
+        shard.fetch(member, first, frames)?;
+        if let Some((row, _)) = (first..).zip(frames.chunks(FRAME)).find(|(row, frame)| shard.verify(*row, frame).is_none()) {
+            return Err(shard.damage(row));
+        }
+        digest.add(frames);
+        take(frames);
+    }
+    if digest != segment.digest(index) {
+        return Err(member::Error::Damaged(format!("{} is not the shard that was written", shard.name())));
+    }
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! Runs repair, scrub and moves to their end, for a command or for the background.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::MutexGuard;
+
+use super::Volume;
+use crate::fs::Result;
+use crate::member::SegmentId;
+use crate::member::exchange::Strategy;
+use crate::pool::{self, Pool, State};
+use crate::repair::{Job, Policy, Report, ScrubReport, Task};
+
+/// A report lists no more paths than this.
+const MOST_PATHS: usize = 10_000;
+
+impl Volume {
+    /// Rebuilds all that can be rebuilt, now.
+    pub fn repair(&self, strategy: Option<Strategy>) -> Result<Report> {
+        self.pool().look(true);
+        self.pool().catalog.all().iter().for_each(|segment| segment.hopeless.store(false, Relaxed));
+        let mut report = self.mend(&self.options.repair.urgent(strategy))?;
+        let away = self.pool().seats().into_iter().filter(|seat| seat.state() != State::Online);
+        if self.pool().health().lacking > 0 {
+            away.for_each(|seat| report.note(seat.describe()));
+        }
+        if report.unrecoverable.is_empty() {
+            report.unrecoverable = self.unrecoverable();
+        }
+        Ok(report)
+    }
+
+    pub(super) fn mend(&self, policy: &Policy) -> Result<Report> {
+        let _one_job = self.working.lock();
+        let report = self.job(|job| job.mend(policy)).map(|mut report| {
+            if !report.newcomers.is_empty() || !report.errors.is_empty() {
+                report.unrecoverable = self.unrecoverable();
+                log::info!("rebuilt {} shards in {:.1} s", report.rebuilt_shards, report.seconds);
+                report.errors.iter().for_each(|error| log::error!("{error}"));
+                report.unrecoverable.iter().take(100).for_each(|path| log::error!("cannot recover {path:?}"));
+                self.history.lock().repair = Some(report.clone());
+            }
+            report
+        });
+        self.progress.end(Task::Repair);
+        Ok(report?)
+    }
+
+    /// Checks every shard and rewrites the bad ones. It carries on a scrub that was cut short.
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        self.pool().look(true);
+        self.begin_scrub()?;
+        while !self.scrub_step(Some(&self.options.repair.urgent(None)))? {}
+        Ok(self.history.lock().scrub.clone().unwrap_or_default())
+    }
+
+    pub(super) fn begin_scrub(&self) -> Result<()> {
+        self.pool().check_writable()?;
+        self.pool().chores.lock().scrub_from.get_or_insert(SegmentId::default());
+        self.pool().revise();
+        Ok(self.fs.store().checkpoint()?)
+    }
+
+    pub(super) fn scrub_step(&self, policy: Option<&Policy>) -> Result<bool> {
+        let mut tally = self.working.lock();
+        if self.pool().chores.lock().scrub_from.is_none() {
+            return Ok(true);
+        }
+        let done = self.job(|job| job.scrub_step(policy, &mut tally))?;
+        if done {
+            tally.unrecoverable = self.unrecoverable();
+            log::info!("scrubbed {} bytes: {} shards were damaged, {} rewritten", tally.checked_bytes, tally.damaged_shards, tally.repaired_shards);
+            self.history.lock().scrub = Some(std::mem::take(&mut tally));
+        }
+        MutexGuard::unlock_fair(tally);
+        Ok(done)
+    }
+
+    /// Changes the members or the code, and returns once every shard is where it then belongs.
+    pub fn rearrange(&self, change: impl FnOnce(&Pool) -> pool::Result<()>) -> Result<()> {
+        {
+            let _one_job = self.working.lock();
+            self.pool().look(false);
+            change(self.pool())?;
+            self.fs.store().checkpoint()?;
+        }
+        while !self.move_step(&self.options.repair.urgent(None))? {}
+        Ok(())
+    }
+
+    /// What cannot be copied is rebuilt first, all in one repair.
+    pub(super) fn move_step(&self, policy: &Policy) -> Result<bool> {
+        let step = || -> Result<bool> {
+            self.mend(policy)?;
+            let one_job = self.working.lock();
+            let done = self.job(|job| job.move_step());
+            MutexGuard::unlock_fair(one_job);
+            Ok(done?)
+        };
+        // A copy that fails has marked its shard, which the second try then rebuilds.
+        let done = step().or_else(|_| step());
+        self.history.lock().obstacle = done.as_ref().err().map(ToString::to_string);
+        done
+    }
+
+    fn unrecoverable(&self) -> Vec<String> {
+        self.fs.unrecoverable(MOST_PATHS).iter().map(|path| path.to_string_lossy().into_owned()).collect()
+    }
+
+    fn job<T>(&self, work: impl FnOnce(Job<'_>) -> T) -> T {
+        work(Job { pool: self.pool(), pace: &self.pace, progress: &self.progress, checkpoint: &|| self.fs.store().checkpoint() })
+    }
+}

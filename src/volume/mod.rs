@@ -1,0 +1,100 @@
+//! A volume at work: the filesystem, the jobs that look after it, and what it says of itself.
+//!
+//! A `Volume` starts no threads. [`Background`] calls its chores for a mount; commands and
+//! simulations call them directly.
+
+mod background;
+mod jobs;
+mod status;
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::code::Code;
+use crate::fs::{Filesystem, Result};
+use crate::member::Address;
+use crate::pool::{Pool, Settings};
+use crate::repair::{Pace, Policy, Progress, Report, ScrubReport};
+use crate::store::{Limits, Store};
+pub use background::Background;
+pub use status::{Condition, Status};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub limits: Limits,
+    pub repair: Policy,
+    /// Whether repair starts by itself.
+    pub automatic: bool,
+    /// Bytes of shards a second, for repair, scrub and moves together.
+    pub rate: Option<u64>,
+    pub scrub_every: Option<Duration>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let (delay, offline_limit) = (Duration::from_secs(5), Duration::from_secs(3600));
+        let repair = Policy { strategy: None, delay, offline_limit, batching: None, only_leaving: false };
+        Self { limits: Limits::default(), repair, automatic: true, rate: None, scrub_every: None }
+    }
+}
+
+pub struct Volume {
+    pub fs: Filesystem,
+    /// What the user should know of how it was opened.
+    pub warnings: Vec<String>,
+    pub pace: Pace,
+    pub progress: Progress,
+    options: Options,
+    /// One job at a time. It keeps the tally of the scrub that is under way.
+    working: Mutex<ScrubReport>,
+    history: Mutex<History>,
+}
+
+#[derive(Default)]
+struct History {
+    repair: Option<Report>,
+    scrub: Option<ScrubReport>,
+    /// Why the moves are stuck, if they are.
+    obstacle: Option<String>,
+}
+
+impl Volume {
+    /// `owner` is the user and group of the top directory.
+    pub fn create(settings: Settings, options: Options, code: Code, members: &[Address], owner: (u32, u32)) -> Result<Self> {
+        let store = Store::create(Pool::create(settings, code, members)?, options.limits);
+        Ok(Self::new(Filesystem::create(store, owner.0, owner.1)?, options, Vec::new()))
+    }
+
+    pub fn open(settings: Settings, options: Options, members: &[Address]) -> Result<Self> {
+        let (store, warnings) = Store::open(Pool::open(settings, members)?, options.limits)?;
+        Ok(Self::new(Filesystem::open(store), options, warnings))
+    }
+
+    fn new(fs: Filesystem, options: Options, warnings: Vec<String>) -> Self {
+        Self { fs, warnings, pace: Pace::new(options.rate), progress: Progress::default(), options, working: Mutex::default(), history: Mutex::default() }
+    }
+
+    pub fn pool(&self) -> &Pool {
+        self.fs.pool()
+    }
+
+    /// Ends the jobs and makes everything durable. It fails only if changes have been lost.
+    pub fn close(&self) -> Result<()> {
+        self.pace.stop();
+        let _no_job = self.working.lock();
+        if self.pool().is_read_only() {
+            return Ok(());
+        }
+        self.pool().look(false);
+        self.fs.sync()?;
+        self.fs.forget_all();
+        let finished = self.fs.finish_all();
+        if let Err(error) = self.fs.store().checkpoint().map_err(Into::into).and(finished) {
+            log::warn!("everything is saved, and the next mount will tidy up: {error}");
+        }
+        self.pool().sweep();
+        self.pool().resign();
+        Ok(())
+    }
+}
