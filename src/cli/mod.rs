@@ -1,3 +1,114 @@
 //! The command line: parse, call, print.
 
+mod control;
+mod create;
+mod daemon;
+mod extract;
+mod failure;
+mod logging;
+mod manage;
+mod members;
+mod mount;
+mod mounted;
 mod plan;
+mod print;
+mod serve;
+mod target;
+mod unmount;
+mod values;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use failure::{Exit, Failure, Result};
+
+/// A filesystem that survives the loss of disks, and grows them back
+#[derive(Parser)]
+#[command(
+    name = "mendfs",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Example:
+  mendfs mount --create mnt disks/{1..6}    # any two of the six may be lost
+  mendfs status mnt
+  mendfs unmount mnt
+
+A MEMBER is a directory, mend://HOST:PORT or s3://BUCKET/PREFIX.
+A TARGET is a mount point, or the members of a volume that is not mounted.
+
+Exit codes: 0 done or healthy; 1 failed or degraded; 2 wrong usage; 3 some data cannot be read."
+)]
+enum Command {
+    Create(create::Create),
+    Mount(mount::Mount),
+    Unmount(unmount::Unmount),
+    Status(manage::Status),
+    Repair(manage::Repair),
+    Scrub(manage::Scrub),
+    Replace(manage::Replace),
+    Add(manage::Add),
+    Remove(manage::Remove),
+    Reshape(manage::Reshape),
+    Extract(extract::Extract),
+    Keygen(serve::Keygen),
+    Serve(serve::Serve),
+    Plan(plan::Args),
+}
+
+/// Runs the `mendfs` command with this process's arguments.
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    logging::start(matches!(command, Command::Mount(_) | Command::Serve(_)));
+    let exit = command.run().unwrap_or_else(|failure| {
+        log::error!("{}", failure.message);
+        failure.exit
+    });
+    ExitCode::from(exit as u8)
+}
+
+impl Command {
+    fn run(self) -> Result<Exit> {
+        let done = |()| Exit::Done;
+        match self {
+            Self::Create(create) => create.run().map(done),
+            Self::Mount(mount) => mount.run(),
+            Self::Unmount(unmount) => unmount.run().map(done),
+            Self::Status(status) => status.run(),
+            Self::Repair(repair) => repair.run(),
+            Self::Scrub(scrub) => scrub.run(),
+            Self::Replace(replace) => replace.run(),
+            Self::Add(add) => add.run(),
+            Self::Remove(remove) => remove.run(),
+            Self::Reshape(reshape) => reshape.run(),
+            Self::Extract(extract) => extract.run(),
+            Self::Keygen(keygen) => Ok(keygen.run().map(done)?),
+            Self::Serve(serve) => Ok(serve.run().map(done)?),
+            Self::Plan(args) => {
+                plan::run(args, &mut io::stdout().lock()).map(done).map_err(|error| {
+                    match error.exit_code() {
+                        2 => Failure::usage(error),
+                        _ => Failure::new(error),
+                    }
+                })
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_is_well_formed_and_has_an_example() {
+        Command::command().debug_assert();
+        for command in Command::command().get_subcommands_mut() {
+            assert!(command.render_long_help().to_string().contains("Example"), "{command}");
+        }
+    }
+}

@@ -22,9 +22,21 @@ struct Acl {
 
 impl Acl {
     fn parse(bytes: &[u8]) -> Result<Self> {
-        let (entries, []) = bytes.strip_prefix(&VERSION).ok_or(Error::Invalid)?.as_chunks::<8>() else { return Err(Error::Invalid) };
-        let find = |tag: u8| entries.iter().position(|entry| entry[..2] == [tag, 0]).map(|at| VERSION.len() + 8 * at + 2).ok_or(Error::Invalid);
-        Ok(Self { classes: [find(OWNER)?, find(MASK).or(find(GROUP))?, find(OTHER)?], bytes: bytes.to_vec() })
+        let (entries, []) = bytes.strip_prefix(&VERSION).ok_or(Error::Invalid)?.as_chunks::<8>()
+        else {
+            return Err(Error::Invalid);
+        };
+        let find = |tag: u8| {
+            entries
+                .iter()
+                .position(|entry| entry[..2] == [tag, 0])
+                .map(|at| VERSION.len() + 8 * at + 2)
+                .ok_or(Error::Invalid)
+        };
+        Ok(Self {
+            classes: [find(OWNER)?, find(MASK).or(find(GROUP))?, find(OTHER)?],
+            bytes: bytes.to_vec(),
+        })
     }
 
     fn mode(&self) -> u32 {
@@ -32,7 +44,10 @@ impl Acl {
     }
 
     fn set_mode(&mut self, mode: u32) {
-        self.classes.into_iter().zip([6, 3, 0]).for_each(|(at, shift)| self.bytes[at] = (mode >> shift & 7) as u8);
+        self.classes
+            .into_iter()
+            .zip([6, 3, 0])
+            .for_each(|(at, shift)| self.bytes[at] = (mode >> shift & 7) as u8);
     }
 
     /// Makes it an inode's access ACL. One that says no more than the mode is not stored.
@@ -47,10 +62,21 @@ pub fn is_acl(name: &[u8]) -> bool {
     name == ACCESS || name == DEFAULT
 }
 
-pub fn set(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, name: &[u8], value: &[u8], drop_setgid: bool) -> Result<()> {
+pub fn set(
+    txn: &mut Txn<'_>,
+    ino: Ino,
+    inode: &mut Inode,
+    name: &[u8],
+    value: &[u8],
+    drop_setgid: bool,
+) -> Result<()> {
     let acl = Acl::parse(value)?;
     if name == DEFAULT {
-        return if inode.kind() == Kind::Directory { xattr::set(txn, ino, inode, name, Some(value)) } else { Err(Error::NotDirectory) };
+        return if inode.kind() == Kind::Directory {
+            xattr::set(txn, ino, inode, name, Some(value))
+        } else {
+            Err(Error::NotDirectory)
+        };
     }
     if drop_setgid {
         inode.mode &= !libc::S_ISGID;
@@ -67,8 +93,14 @@ pub fn follow_mode(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode) -> Result<()>
 }
 
 /// Gives a new inode its parent's default ACL. False if there is none, and the umask applies.
-pub fn inherit(txn: &mut Txn<'_>, parent: (Ino, &Inode), (ino, inode): (Ino, &mut Inode)) -> Result<bool> {
-    let Some(value) = xattr::get(&txn.view(), parent.0, parent.1, DEFAULT)? else { return Ok(false) };
+pub fn inherit(
+    txn: &mut Txn<'_>,
+    parent: (Ino, &Inode),
+    (ino, inode): (Ino, &mut Inode),
+) -> Result<bool> {
+    let Some(value) = xattr::get(&txn.view(), parent.0, parent.1, DEFAULT)? else {
+        return Ok(false);
+    };
     if inode.kind() == Kind::Directory {
         xattr::set(txn, ino, inode, DEFAULT, Some(&value))?;
     }

@@ -47,13 +47,16 @@ impl Filesystem {
                 inode.mode = inode.mode & libc::S_IFMT | mode & 0o7777;
                 acl::follow_mode(txn, ino, inode)?;
             }
-            (inode.uid, inode.gid) = (changes.uid.unwrap_or(inode.uid), changes.gid.unwrap_or(inode.gid));
-            (inode.atime, inode.mtime) = (changes.atime.unwrap_or(inode.atime), changes.mtime.unwrap_or(inode.mtime));
+            (inode.uid, inode.gid) =
+                (changes.uid.unwrap_or(inode.uid), changes.gid.unwrap_or(inode.gid));
+            (inode.atime, inode.mtime) =
+                (changes.atime.unwrap_or(inode.atime), changes.mtime.unwrap_or(inode.mtime));
             inode.ctime = now;
             Ok(inode.clone())
         })?;
         // The truncation has happened. If its clean-up fails, that is tried again later.
-        let finished = inode.untrimmed.then(|| self.finish(ino).and_then(|()| self.attributes(ino)).ok());
+        let finished =
+            inode.untrimmed.then(|| self.finish(ino).and_then(|()| self.attributes(ino)).ok());
         Ok(finished.flatten().unwrap_or(inode))
     }
 }

@@ -70,20 +70,35 @@ impl Filesystem {
     /// Moves the parts of `range` that lie in `victims`. What cannot be read stays where it is.
     fn relocate(&self, ino: Ino, range: Range<u64>, victims: &BTreeSet<SegmentId>) -> Result<()> {
         let pieces = self.store.read(|view| contents::pin(view, ino, range))?;
-        for (old, pinned) in pieces.iter().filter(|(extent, _)| victims.contains(&extent.span.segment)) {
+        for (old, pinned) in
+            pieces.iter().filter(|(extent, _)| victims.contains(&extent.span.segment))
+        {
             let mut bytes = vec![0; old.span.length as usize];
             if pinned.read(self.pool(), &mut bytes).is_err() {
                 continue;
             }
             self.store.write(|txn| {
-                let Some(mut inode) = txn.view().get::<Inode>(&keys::inode(ino))? else { return Ok(()) };
+                let Some(mut inode) = txn.view().get::<Inode>(&keys::inode(ino))? else {
+                    return Ok(());
+                };
                 // The file may have changed since it was read. Bytes never come back to a sealed
                 // segment, so whatever still points there is what was read.
                 let range = old.start..old.end().min(inode.size);
-                let current: Vec<Extent> = extent::overlapping(&txn.view(), ino, range.clone()).collect::<Result<_>>()?;
-                for part in current.iter().filter_map(|extent| extent.within(&range)).filter(|part| part.span.segment == old.span.segment) {
+                let current: Vec<Extent> =
+                    extent::overlapping(&txn.view(), ino, range.clone()).collect::<Result<_>>()?;
+                for part in current
+                    .iter()
+                    .filter_map(|extent| extent.within(&range))
+                    .filter(|part| part.span.segment == old.span.segment)
+                {
                     let from = (part.start - old.start) as usize;
-                    extent::write(txn, ino, &mut inode, part.start, &bytes[from..][..part.span.length as usize])?;
+                    extent::write(
+                        txn,
+                        ino,
+                        &mut inode,
+                        part.start,
+                        &bytes[from..][..part.span.length as usize],
+                    )?;
                 }
                 inode.save(txn, ino);
                 Ok::<_, super::Error>(())

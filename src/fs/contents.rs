@@ -24,7 +24,8 @@ impl Filesystem {
     /// Returns fewer bytes than `out` takes only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
         let (length, pieces) = self.store.read(|view| {
-            let length = Inode::load_file(view, ino)?.size.saturating_sub(offset).min(out.len() as u64);
+            let length =
+                Inode::load_file(view, ino)?.size.saturating_sub(offset).min(out.len() as u64);
             Ok::<_, Error>((length as usize, pin(view, ino, offset..offset + length)?))
         })?;
         self.fill(&pieces, offset, &mut out[..length])?;
@@ -48,7 +49,15 @@ impl Filesystem {
         })
     }
 
-    pub fn allocate(&self, ino: Ino, offset: u64, length: u64, how: Allocation, keep_size: bool, drop_setid: bool) -> Result<()> {
+    pub fn allocate(
+        &self,
+        ino: Ino,
+        offset: u64,
+        length: u64,
+        how: Allocation,
+        keep_size: bool,
+        drop_setid: bool,
+    ) -> Result<()> {
         let (mut start, end) = (offset, end_of(offset, length)?);
         if how == Allocation::Allocate {
             let inode = self.attributes(ino)?;
@@ -60,7 +69,11 @@ impl Filesystem {
         while start < end {
             start = self.edit(ino, drop_setid, |txn, inode| {
                 inode.size = if keep_size { inode.size } else { inode.size.max(end) };
-                if how == Allocation::Zero { extent::punch(txn, ino, inode, start..end) } else { Ok(end) }
+                if how == Allocation::Zero {
+                    extent::punch(txn, ino, inode, start..end)
+                } else {
+                    Ok(end)
+                }
             })?;
         }
         Ok(())
@@ -69,7 +82,8 @@ impl Filesystem {
     /// The first offset from `offset` on that holds data.
     pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
         self.store.read(|view| {
-            let first = extent::overlapping(view, ino, offset..Inode::load_file(view, ino)?.size).next();
+            let first =
+                extent::overlapping(view, ino, offset..Inode::load_file(view, ino)?.size).next();
             Ok(first.ok_or(Error::PastEnd)??.start.max(offset))
         })
     }
@@ -77,7 +91,9 @@ impl Filesystem {
     /// The first offset from `offset` on that is in a hole. The end of the file is one.
     pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
         self.store.read(|view| {
-            let size = Some(Inode::load_file(view, ino)?.size).filter(|&size| offset < size).ok_or(Error::PastEnd)?;
+            let size = Some(Inode::load_file(view, ino)?.size)
+                .filter(|&size| offset < size)
+                .ok_or(Error::PastEnd)?;
             for extent in extent::overlapping(view, ino, offset..size) {
                 match extent? {
                     extent if extent.start <= offset => offset = extent.end(),
@@ -89,7 +105,12 @@ impl Filesystem {
     }
 
     /// Runs a change to a file's bytes, with its effects on times and privileges.
-    fn edit<T>(&self, ino: Ino, drop_setid: bool, mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>) -> Result<T> {
+    fn edit<T>(
+        &self,
+        ino: Ino,
+        drop_setid: bool,
+        mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
         let now = self.now();
         self.update(ino, |txn, inode| {
             inode.require_file()?;
@@ -105,7 +126,11 @@ impl Filesystem {
 
     /// Loads an inode, changes it and saves it. An unfinished truncation is finished first, so that
     /// bytes which were cut off cannot come back.
-    pub(super) fn update<T>(&self, ino: Ino, mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>) -> Result<T> {
+    pub(super) fn update<T>(
+        &self,
+        ino: Ino,
+        mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
         loop {
             let done = self.store.write(|txn| {
                 let mut inode = Inode::load(&txn.view(), ino)?;
@@ -123,7 +148,13 @@ impl Filesystem {
         }
     }
 
-    fn defragment(&self, txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, offset: u64) -> Result<()> {
+    fn defragment(
+        &self,
+        txn: &mut Txn<'_>,
+        ino: Ino,
+        inode: &mut Inode,
+        offset: u64,
+    ) -> Result<()> {
         let start = offset - offset % WINDOW.0;
         let window = start..inode.size.min(start + WINDOW.0);
         if extent::overlapping(&txn.view(), ino, window.clone()).nth(WINDOW.1).is_none() {
@@ -138,7 +169,12 @@ impl Filesystem {
     }
 
     /// Reads `pieces` into `out`, which starts at `offset` of the file, and zeroes the holes.
-    pub(super) fn fill(&self, pieces: &[(Extent, Pinned)], offset: u64, out: &mut [u8]) -> Result<()> {
+    pub(super) fn fill(
+        &self,
+        pieces: &[(Extent, Pinned)],
+        offset: u64,
+        out: &mut [u8],
+    ) -> Result<()> {
         let mut filled = 0;
         for (extent, pinned) in pieces {
             let (start, end) = ((extent.start - offset) as usize, (extent.end() - offset) as usize);
@@ -152,7 +188,8 @@ impl Filesystem {
 }
 
 pub(super) fn pin(view: &View<'_>, ino: Ino, range: Range<u64>) -> Result<Vec<(Extent, Pinned)>> {
-    let parts = extent::overlapping(view, ino, range.clone()).filter_map(|extent| extent.map(|extent| extent.within(&range)).transpose());
+    let parts = extent::overlapping(view, ino, range.clone())
+        .filter_map(|extent| extent.map(|extent| extent.within(&range)).transpose());
     parts.map(|part| part.and_then(|part| Ok((part, view.pin(part.span)?)))).collect()
 }
 

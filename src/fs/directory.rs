@@ -49,11 +49,18 @@ pub(super) fn open(view: &View<'_>, directory: Ino) -> Result<(Inode, Listing)> 
 
 /// Points a name at another inode, or at none, and keeps the directory's counts and times right.
 /// A name that stays keeps its position, so a listing under way meets it once.
-pub(super) fn bind(txn: &mut Txn<'_>, directory: Ino, name: &[u8], target: Option<(Ino, Kind)>, now: Time) -> Result<()> {
+pub(super) fn bind(
+    txn: &mut Txn<'_>,
+    directory: Ino,
+    name: &[u8],
+    target: Option<(Ino, Kind)>,
+    now: Time,
+) -> Result<()> {
     let (mut inode, mut listing) = open(&txn.view(), directory)?;
     let old = find(&txn.view(), directory, name)?;
     let position = old.map_or(listing.last_position + 1, |old| old.position);
-    let (by_name, by_position) = (keys::name(directory, name), keys::positions(directory).number(position));
+    let (by_name, by_position) =
+        (keys::name(directory, name), keys::positions(directory).number(position));
     if let Some(old) = old {
         txn.delete(&by_name);
         txn.delete(&by_position);
@@ -65,7 +72,10 @@ pub(super) fn bind(txn: &mut Txn<'_>, directory: Ino, name: &[u8], target: Optio
         txn.insert(&by_position, &(ino, kind, name));
         listing.entries += 1;
         listing.last_position = listing.last_position.max(position);
-        inode.links = inode.links.checked_add(u32::from(kind == Kind::Directory)).ok_or(Error::TooManyLinks)?;
+        inode.links = inode
+            .links
+            .checked_add(u32::from(kind == Kind::Directory))
+            .ok_or(Error::TooManyLinks)?;
     }
     inode.directory = Some(listing);
     inode.modified(now);
@@ -73,11 +83,25 @@ pub(super) fn bind(txn: &mut Txn<'_>, directory: Ino, name: &[u8], target: Optio
     Ok(())
 }
 
-fn entries<'a>(view: &View<'a>, directory: Ino, after: u64) -> Result<impl Iterator<Item = Result<Entry>> + use<'a>> {
+fn entries<'a>(
+    view: &View<'a>,
+    directory: Ino,
+    after: u64,
+) -> Result<impl Iterator<Item = Result<Entry>> + use<'a>> {
     let parent = open(view, directory)?.1.parent;
-    let dot = |position, name: &[u8], ino| Entry { position, name: name.to_vec(), ino, kind: Kind::Directory };
-    let dots = [dot(1, b".", directory), dot(2, b"..", parent)].into_iter().filter(move |entry| entry.position > after);
-    let stored = view.scan(keys::positions(directory), &keys::positions(directory).number(after.saturating_add(1)));
+    let dot = |position, name: &[u8], ino| Entry {
+        position,
+        name: name.to_vec(),
+        ino,
+        kind: Kind::Directory,
+    };
+    let dots = [dot(1, b".", directory), dot(2, b"..", parent)]
+        .into_iter()
+        .filter(move |entry| entry.position > after);
+    let stored = view.scan(
+        keys::positions(directory),
+        &keys::positions(directory).number(after.saturating_add(1)),
+    );
     Ok(dots.map(Ok).chain(stored.map(|entry| {
         let (key, (ino, kind, name)) = entry?;
         Ok(Entry { position: Key::split_number(&key)?.0, name, ino, kind })
@@ -96,12 +120,22 @@ impl Filesystem {
     }
 
     /// Offers the entries after a position to `take`, until it declines one.
-    pub fn list(&self, directory: Ino, after: u64, mut take: impl FnMut(Entry) -> bool) -> Result<()> {
+    pub fn list(
+        &self,
+        directory: Ino,
+        after: u64,
+        mut take: impl FnMut(Entry) -> bool,
+    ) -> Result<()> {
         self.list_with(directory, after, |_, entry| Ok(take(entry)))
     }
 
     /// The same with attributes. Each entry that is taken counts as looked up, but for the dots.
-    pub fn list_and_lookup(&self, directory: Ino, after: u64, mut take: impl FnMut(&Entry, &Inode) -> bool) -> Result<()> {
+    pub fn list_and_lookup(
+        &self,
+        directory: Ino,
+        after: u64,
+        mut take: impl FnMut(&Entry, &Inode) -> bool,
+    ) -> Result<()> {
         self.list_with(directory, after, |view, entry| {
             let taken = take(&entry, &Inode::load(view, entry.ino)?);
             if taken && !entry.is_dot() {
@@ -112,7 +146,12 @@ impl Filesystem {
     }
 
     /// An error after the first entry ends the listing early, and is met again by the next call.
-    fn list_with(&self, directory: Ino, after: u64, mut take: impl FnMut(&View<'_>, Entry) -> Result<bool>) -> Result<()> {
+    fn list_with(
+        &self,
+        directory: Ino,
+        after: u64,
+        mut take: impl FnMut(&View<'_>, Entry) -> Result<bool>,
+    ) -> Result<()> {
         self.store.read(|view| {
             for (count, entry) in entries(view, directory, after)?.enumerate() {
                 match entry.and_then(|entry| take(view, entry)) {

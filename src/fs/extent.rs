@@ -30,7 +30,10 @@ impl Extent {
     /// The part that lies within `range`, if any.
     pub fn within(self, range: &Range<u64>) -> Option<Self> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
-        (start < end).then(|| Self { start, span: self.span.slice((start - self.start) as u32, (end - start) as u32) })
+        (start < end).then(|| Self {
+            start,
+            span: self.span.slice((start - self.start) as u32, (end - start) as u32),
+        })
     }
 
     fn key(self, ino: Ino) -> Key {
@@ -39,12 +42,19 @@ impl Extent {
 }
 
 /// The extents that overlap `range`, whole and in order.
-pub fn overlapping<'a>(view: &View<'a>, ino: Ino, range: Range<u64>) -> impl Iterator<Item = Result<Extent>> + use<'a> {
-    let mut entries = view.scan(keys::extents(ino), &keys::extents(ino).number(range.start.saturating_add(1)));
+pub fn overlapping<'a>(
+    view: &View<'a>,
+    ino: Ino,
+    range: Range<u64>,
+) -> impl Iterator<Item = Result<Extent>> + use<'a> {
+    let mut entries =
+        view.scan(keys::extents(ino), &keys::extents(ino).number(range.start.saturating_add(1)));
     let mut covered = range.start;
     std::iter::from_fn(move || {
         let entry = if covered < range.end { entries.next()? } else { return None };
-        let extent = entry.map_err(Into::into).and_then(|(key, span)| Extent::ending_at(Key::split_number(&key)?.0, span));
+        let extent = entry
+            .map_err(Into::into)
+            .and_then(|(key, span)| Extent::ending_at(Key::split_number(&key)?.0, span));
         covered = extent.as_ref().map_or(u64::MAX, |extent| extent.end());
         extent.map(|extent| Some(extent).filter(|extent| extent.start < range.end)).transpose()
     })
@@ -52,11 +62,14 @@ pub fn overlapping<'a>(view: &View<'a>, ino: Ino, range: Range<u64>) -> impl Ite
 
 /// Makes a hole of `range`, or of its first part if it has many extents. Returns where the hole ends.
 pub fn punch(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<u64> {
-    let extents: Vec<Extent> = overlapping(&txn.view(), ino, range.clone()).take(STEP).collect::<Result<_>>()?;
+    let extents: Vec<Extent> =
+        overlapping(&txn.view(), ino, range.clone()).take(STEP).collect::<Result<_>>()?;
     for &extent in &extents {
         txn.unlink(&extent.key(ino), extent.span);
         inode.stored = inode.stored.saturating_sub(extent.span.length.into());
-        for kept in [0..range.start, range.end..u64::MAX].iter().filter_map(|side| extent.within(side)) {
+        for kept in
+            [0..range.start, range.end..u64::MAX].iter().filter_map(|side| extent.within(side))
+        {
             txn.link(&kept.key(ino), kept.span);
             inode.stored += u64::from(kept.span.length);
         }
@@ -71,7 +84,13 @@ pub fn trim(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode) -> Result<()> {
 }
 
 /// Puts `bytes` in the log and makes them the file's, from `offset`. It leaves the size alone.
-pub fn write(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+pub fn write(
+    txn: &mut Txn<'_>,
+    ino: Ino,
+    inode: &mut Inode,
+    mut offset: u64,
+    mut bytes: &[u8],
+) -> Result<()> {
     let (mut cleared, end) = (offset, inode.size.min(offset + bytes.len() as u64));
     while cleared < end {
         cleared = punch(txn, ino, inode, cleared..end)?;
@@ -79,8 +98,14 @@ pub fn write(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, mut offset: u64, mu
     while !bytes.is_empty() {
         let span = txn.append(bytes);
         let mut extent = Extent { start: offset, span };
-        let before = if offset == 0 { None } else { txn.view().get::<Span>(&keys::extents(ino).number(offset))? };
-        if let Some(before) = before.filter(|before| (before.segment, before.end()) == (span.segment, span.offset)) {
+        let before = if offset == 0 {
+            None
+        } else {
+            txn.view().get::<Span>(&keys::extents(ino).number(offset))?
+        };
+        if let Some(before) =
+            before.filter(|before| (before.segment, before.end()) == (span.segment, span.offset))
+        {
             txn.unlink(&keys::extents(ino).number(offset), before);
             extent = Extent::ending_at(extent.end(), before.slice(0, before.length + span.length))?;
         }

@@ -88,9 +88,27 @@ impl Census {
 
 impl Inode {
     pub(super) fn new(mode: u32, uid: u32, gid: u32, parent: Ino, now: Time) -> Self {
-        let directory = (Kind::of(mode) == Some(Kind::Directory)).then_some(Listing { parent, entries: 0, last_position: 2 });
+        let directory = (Kind::of(mode) == Some(Kind::Directory)).then_some(Listing {
+            parent,
+            entries: 0,
+            last_position: 2,
+        });
         let links = if directory.is_some() { 2 } else { 1 };
-        Self { mode, uid, gid, links, size: 0, stored: 0, device: 0, atime: now, mtime: now, ctime: now, xattr_bytes: 0, untrimmed: false, directory }
+        Self {
+            mode,
+            uid,
+            gid,
+            links,
+            size: 0,
+            stored: 0,
+            device: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            xattr_bytes: 0,
+            untrimmed: false,
+            directory,
+        }
     }
 
     pub fn kind(&self) -> Kind {
@@ -139,6 +157,10 @@ impl Inode {
 
     /// Without group execution the setgid bit grants nothing, and stays.
     pub(super) fn drop_setid(&mut self) {
-        self.mode &= !if self.mode & libc::S_IXGRP == 0 { libc::S_ISUID } else { libc::S_ISUID | libc::S_ISGID };
+        self.mode &= !if self.mode & libc::S_IXGRP == 0 {
+            libc::S_ISUID
+        } else {
+            libc::S_ISUID | libc::S_ISGID
+        };
     }
 }

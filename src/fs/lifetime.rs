@@ -26,7 +26,11 @@ impl Holds {
 
 pub(super) fn note_unfinished(txn: &mut Txn<'_>, ino: Ino) {
     let key = keys::unfinished().number(ino.0);
-    if matches!(txn.view().get::<()>(&key), Ok(None)) { txn.insert(&key, &()) } else { txn.put(&key, &()) }
+    if matches!(txn.view().get::<()>(&key), Ok(None)) {
+        txn.insert(&key, &())
+    } else {
+        txn.put(&key, &())
+    }
 }
 
 impl Filesystem {
@@ -65,7 +69,9 @@ impl Filesystem {
     /// Completes the deletions and truncations that a crash or an error has cut short.
     pub fn finish_all(&self) -> Result<()> {
         let list = keys::unfinished();
-        let keys: Vec<(Vec<u8>, ())> = self.store.read(|view| view.scan(list.clone(), &list).collect::<std::result::Result<_, _>>())?;
+        let keys: Vec<(Vec<u8>, ())> = self
+            .store
+            .read(|view| view.scan(list.clone(), &list).collect::<std::result::Result<_, _>>())?;
         let finish = |(key, ()): (Vec<u8>, ())| {
             let ino = Ino(Key::split_number(&key)?.0);
             let held = self.holds.lock().counts.contains_key(&ino);

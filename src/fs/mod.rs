@@ -68,7 +68,12 @@ impl Filesystem {
     }
 
     pub fn open(store: Store) -> Self {
-        Self { store, holds: Mutex::default(), stuck: Mutex::default(), bloated: AtomicBool::new(false) }
+        Self {
+            store,
+            holds: Mutex::default(),
+            stuck: Mutex::default(),
+            bloated: AtomicBool::new(false),
+        }
     }
 
     pub fn store(&self) -> &Store {
@@ -86,7 +91,12 @@ impl Filesystem {
 
     pub fn statistics(&self) -> Result<Statistics> {
         let (used_bytes, free_bytes) = self.store.used_and_free();
-        Ok(Statistics { used_bytes, free_bytes, inodes: self.store.read(inode::Census::load)?.inodes, free_inodes: free_bytes / METADATA_BYTES })
+        Ok(Statistics {
+            used_bytes,
+            free_bytes,
+            inodes: self.store.read(inode::Census::load)?.inodes,
+            free_inodes: free_bytes / METADATA_BYTES,
+        })
     }
 
     /// Runs a change that takes space. If there is none, it first frees what can be freed.

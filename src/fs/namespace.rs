@@ -22,14 +22,22 @@ pub struct NewNode<'a> {
 impl Filesystem {
     /// Makes a file of any kind, and holds it until `forget`. With no name, it lasts only that long.
     pub fn make(&self, parent: Ino, name: Option<&[u8]>, new: NewNode<'_>) -> Result<(Ino, Inode)> {
-        let kind = Kind::of(new.mode).filter(|&kind| name.is_some() || kind == Kind::File).ok_or(Error::Invalid)?;
+        let kind = Kind::of(new.mode)
+            .filter(|&kind| name.is_some() || kind == Kind::File)
+            .ok_or(Error::Invalid)?;
         let now = self.now();
         self.grow(new.target.len(), |txn| {
             let (above, _) = directory::open(&txn.view(), parent)?;
-            if name.map(|name| directory::find(&txn.view(), parent, name)).transpose()?.flatten().is_some() {
+            if name
+                .map(|name| directory::find(&txn.view(), parent, name))
+                .transpose()?
+                .flatten()
+                .is_some()
+            {
                 return Err(Error::Exists);
             }
-            let mut inode = Inode { device: new.device, ..Inode::new(new.mode, new.uid, new.gid, parent, now) };
+            let mut inode =
+                Inode { device: new.device, ..Inode::new(new.mode, new.uid, new.gid, parent, now) };
             if above.mode & libc::S_ISGID != 0 {
                 inode.gid = above.gid;
                 inode.mode |= if kind == Kind::Directory { libc::S_ISGID } else { 0 };
@@ -102,7 +110,12 @@ impl Filesystem {
 }
 
 /// Counts one name less for an inode, and returns it if that was the last.
-pub(super) fn drop_link(txn: &mut Txn<'_>, slot: Slot, is_directory: bool, now: Time) -> Result<Option<Ino>> {
+pub(super) fn drop_link(
+    txn: &mut Txn<'_>,
+    slot: Slot,
+    is_directory: bool,
+    now: Time,
+) -> Result<Option<Ino>> {
     let mut inode = Inode::load(&txn.view(), slot.ino)?;
     inode.links = match (inode.directory, is_directory) {
         (Some(_), false) => return Err(Error::IsDirectory),

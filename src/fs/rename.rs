@@ -27,7 +27,9 @@ impl Filesystem {
                     move_under(txn, target, from.0, now)?;
                     left_behind = Some((target.ino, target.kind));
                 }
-                (Rename::Replace, Some(target)) => orphan = drop_link(txn, target, source.kind == Kind::Directory, now)?,
+                (Rename::Replace, Some(target)) => {
+                    orphan = drop_link(txn, target, source.kind == Kind::Directory, now)?
+                }
                 (Rename::Replace | Rename::NoReplace, None) => {}
             }
             move_under(txn, source, to.0, now)?;

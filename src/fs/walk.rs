@@ -15,7 +15,10 @@ const BATCH: usize = 1024;
 impl Filesystem {
     /// Calls `visit` with each path below the top, and the top itself as an empty path. A directory
     /// comes before its contents, and once more, with the error, if it cannot be listed.
-    pub fn walk<E>(&self, mut visit: impl FnMut(&Path, Result<(Ino, Inode)>) -> std::result::Result<(), E>) -> std::result::Result<(), E> {
+    pub fn walk<E>(
+        &self,
+        mut visit: impl FnMut(&Path, Result<(Ino, Inode)>) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
         visit(Path::new(""), self.attributes(Ino::ROOT).map(|inode| (Ino::ROOT, inode)))?;
         let mut todo = vec![(PathBuf::new(), Ino::ROOT, 0)];
         while let Some((path, directory, after)) = todo.pop() {
@@ -64,7 +67,11 @@ impl Filesystem {
         }
         let (mut offset, mut buffer) = (0, Vec::new());
         while offset < inode.size {
-            let batch = self.store.read(|view| extent::overlapping(view, ino, offset..inode.size).take(BATCH).collect::<Result<Vec<Extent>>>())?;
+            let batch = self.store.read(|view| {
+                extent::overlapping(view, ino, offset..inode.size)
+                    .take(BATCH)
+                    .collect::<Result<Vec<Extent>>>()
+            })?;
             offset = batch.last().map_or(u64::MAX, |last| last.end());
             for extent in batch.iter().filter(|extent| doubtful.contains(&extent.span.segment)) {
                 for start in (extent.start..extent.end()).step_by(1 << 20) {

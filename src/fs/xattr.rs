@@ -22,7 +22,9 @@ pub struct SetXattr {
 
 impl Filesystem {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        self.store.read(|view| get(view, ino, &Inode::load(view, ino)?, name))?.ok_or(Error::NoAttribute)
+        self.store
+            .read(|view| get(view, ino, &Inode::load(view, ino)?, name))?
+            .ok_or(Error::NoAttribute)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
@@ -32,7 +34,9 @@ impl Filesystem {
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
         if name.len() > MAX_NAME || value.len() > MAX_VALUE {
             return Err(Error::Range);
-        } else if !acl::is_acl(name) && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
+        } else if !acl::is_acl(name)
+            && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace))
+        {
             return Err(Error::Unsupported);
         } else if NAMESPACES.contains(&name) {
             return Err(Error::Invalid);
@@ -62,7 +66,12 @@ impl Filesystem {
     }
 }
 
-pub(super) fn get(view: &View<'_>, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
+pub(super) fn get(
+    view: &View<'_>,
+    ino: Ino,
+    inode: &Inode,
+    name: &[u8],
+) -> Result<Option<Vec<u8>>> {
     if inode.xattr_bytes == 0 { Ok(None) } else { Ok(view.get(&keys::xattrs(ino).bytes(name))?) }
 }
 
@@ -70,13 +79,23 @@ pub(super) fn names(view: &View<'_>, ino: Ino, inode: &Inode) -> Result<Vec<Vec<
     if inode.xattr_bytes == 0 {
         return Ok(Vec::new());
     }
-    view.scan(keys::xattrs(ino), &keys::xattrs(ino)).map(|entry| entry.map(|(name, ())| name).map_err(Error::from)).collect()
+    view.scan(keys::xattrs(ino), &keys::xattrs(ino))
+        .map(|entry| entry.map(|(name, ())| name).map_err(Error::from))
+        .collect()
 }
 
 /// Sets or removes a value. The caller saves the inode.
-pub(super) fn set(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+pub(super) fn set(
+    txn: &mut Txn<'_>,
+    ino: Ino,
+    inode: &mut Inode,
+    name: &[u8],
+    value: Option<&[u8]>,
+) -> Result<()> {
     let old = get(&txn.view(), ino, inode, name)?;
-    let cost = |value: Option<&[u8]>| value.map_or(0, |value| MAX_TOTAL / MAX_VALUE * (name.len() + 1) + value.len());
+    let cost = |value: Option<&[u8]>| {
+        value.map_or(0, |value| MAX_TOTAL / MAX_VALUE * (name.len() + 1) + value.len())
+    };
     let total = (inode.xattr_bytes as usize).saturating_sub(cost(old.as_deref())) + cost(value);
     if total > MAX_TOTAL {
         return Err(Error::TooManyAttributes);

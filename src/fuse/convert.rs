@@ -90,17 +90,29 @@ pub fn file_type(kind: Kind) -> FileType {
 
 fn system_time(time: Time) -> SystemTime {
     let seconds = Duration::from_secs(time.seconds.unsigned_abs());
-    let whole = if time.seconds < 0 { UNIX_EPOCH.checked_sub(seconds) } else { UNIX_EPOCH.checked_add(seconds) };
-    whole.and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(UNIX_EPOCH)
+    let whole = if time.seconds < 0 {
+        UNIX_EPOCH.checked_sub(seconds)
+    } else {
+        UNIX_EPOCH.checked_add(seconds)
+    };
+    whole
+        .and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into())))
+        .unwrap_or(UNIX_EPOCH)
 }
 
 pub fn time(time: SystemTime) -> Time {
-    let nanos = time.duration_since(UNIX_EPOCH).map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128);
-    Time { seconds: nanos.div_euclid(1_000_000_000) as i64, nanos: nanos.rem_euclid(1_000_000_000) as u32 }
+    let nanos = time.duration_since(UNIX_EPOCH).map_or_else(
+        |before| -(before.duration().as_nanos() as i128),
+        |after| after.as_nanos() as i128,
+    );
+    Time {
+        seconds: nanos.div_euclid(1_000_000_000) as i64,
+        nanos: nanos.rem_euclid(1_000_000_000) as u32,
+    }
 }
 
 pub fn is_root(request: &Request) -> bool {
-    request.uid() == 0
+    request.uid() == Some(0)
 }
 
 /// Whether the caller may keep a setgid bit for `gid`. FUSE does not send its other groups.
@@ -110,7 +122,7 @@ pub fn is_in_group(request: &Request, gid: u32) -> bool {
         let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
         Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
     };
-    is_root(request) || request.gid() == gid || listed().unwrap_or(false)
+    is_root(request) || request.gid() == Some(gid) || listed().unwrap_or(false)
 }
 
 #[cfg(test)]
@@ -119,7 +131,9 @@ mod tests {
 
     #[test]
     fn times_before_1970_and_far_ahead_come_back() {
-        for (seconds, nanos) in [(-1, 1), (-2_000_000_000, 999_999_999), (0, 0), (i64::MAX, 0), (i64::MIN, 0)] {
+        for (seconds, nanos) in
+            [(-1, 1), (-2_000_000_000, 999_999_999), (0, 0), (i64::MAX, 0), (i64::MIN, 0)]
+        {
             assert_eq!(time(system_time(Time { seconds, nanos })), Time { seconds, nanos });
         }
     }

@@ -20,9 +20,17 @@ pub struct Session(fuser::Session<Operations>);
 
 impl Session {
     /// Mounts the volume. Calls queue up in the kernel until `run`.
-    pub fn mount(volume: Arc<Volume>, point: &Path, source: String, options: &Options) -> io::Result<Self> {
+    pub fn mount(
+        volume: Arc<Volume>,
+        point: &Path,
+        source: String,
+        options: &Options,
+    ) -> io::Result<Self> {
         let mut config = options.config(source, volume.pool().is_read_only());
-        config.n_threads = Some((2 * thread::available_parallelism().map_or(1, usize::from)).clamp(THREADS.0, THREADS.1));
+        config.n_threads = Some(
+            (2 * thread::available_parallelism().map_or(1, usize::from))
+                .clamp(THREADS.0, THREADS.1),
+        );
         fuser::Session::new(Operations::new(volume, options), point, &config).map(Self)
     }
 
@@ -38,12 +46,24 @@ pub fn check_access() -> Result<(), String> {
     match std::fs::OpenOptions::new().read(true).write(true).open(device) {
         Ok(_) => {}
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-            return Err(format!("{device} is closed to this user; mount as root, or have root run `chmod 666 {device}`"));
+            return Err(format!(
+                "{device} is closed to this user; mount as root, or have root run `chmod 666 {device}`"
+            ));
         }
-        Err(error) => return Err(format!("FUSE is not available ({device}: {error}); run `modprobe fuse` as root, or start the container with `--device {device}`")),
+        Err(error) => {
+            return Err(format!(
+                "FUSE is not available ({device}: {error}); run `modprobe fuse` as root, or start the container with `--device {device}`"
+            ));
+        }
     }
-    let on_path = |program: &str| std::env::var_os("PATH").is_some_and(|path| std::env::split_paths(&path).any(|dir| dir.join(program).exists()));
-    if !rustix::process::geteuid().is_root() && !on_path("fusermount3") && !Path::new("/bin/fusermount3").exists() {
+    let on_path = |program: &str| {
+        std::env::var_os("PATH")
+            .is_some_and(|path| std::env::split_paths(&path).any(|dir| dir.join(program).exists()))
+    };
+    if !rustix::process::geteuid().is_root()
+        && !on_path("fusermount3")
+        && !Path::new("/bin/fusermount3").exists()
+    {
         return Err("a user other than root needs fusermount3 to mount; install it (on Debian: `apt install fuse3`)".into());
     }
     Ok(())

@@ -9,14 +9,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
-    TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
+    ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::Options;
 use super::convert::{self, ABSENT, FOREVER, attributes, errno, lifetime};
-use crate::fs::{self, Allocation, Changes, Error, Filesystem, Ino, Inode, NewNode, Rename, Result, SetXattr};
+use crate::fs::{
+    self, Allocation, Changes, Error, Filesystem, Ino, Inode, NewNode, Rename, Result, SetXattr,
+};
 use crate::volume::Volume;
 
 const MAX_REQUEST: u32 = 1 << 20;
@@ -47,16 +50,34 @@ impl Operations {
 
     /// Follows a change with a commit, on a mount that asks for that.
     fn changed<T>(&self, result: Result<T>) -> Result<T> {
-        if self.options.sync || self.options.dirsync { result.and_then(|value| self.fs().sync().map(|()| value)) } else { result }
+        if self.options.sync || self.options.dirsync {
+            result.and_then(|value| self.fs().sync().map(|()| value))
+        } else {
+            result
+        }
     }
 
-    fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, new: NewNode<'_>) -> Result<(Ino, Inode)> {
-        self.changed(self.fs().make(Ino(parent.0), name.map(OsStr::as_bytes), NewNode { uid: owner.uid, gid: owner.gid, ..new }))
+    fn make(
+        &self,
+        parent: INodeNo,
+        name: Option<&OsStr>,
+        owner: Owner,
+        new: NewNode<'_>,
+    ) -> Result<(Ino, Inode)> {
+        self.changed(self.fs().make(
+            Ino(parent.0),
+            name.map(OsStr::as_bytes),
+            NewNode { uid: owner.uid, gid: owner.gid, ..new },
+        ))
     }
 
     /// Where the kernel can, it is told once that it need not ask to open anything.
     fn opened(&self, unneeded: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
-        if self.granted.contains(unneeded) { reply.error(Errno::ENOSYS) } else { reply.opened(HANDLE, flags) }
+        if self.granted.contains(unneeded) {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(HANDLE, flags)
+        }
     }
 }
 
@@ -83,7 +104,13 @@ fn attr(ino: INodeNo, result: Result<Inode>, reply: ReplyAttr) {
 
 fn created(result: Result<(Ino, Inode)>, reply: ReplyCreate) {
     match result {
-        Ok((ino, inode)) => reply.created(&lifetime(&inode), &attributes(ino, &inode), GENERATION, HANDLE, FopenFlags::FOPEN_KEEP_CACHE),
+        Ok((ino, inode)) => reply.created(
+            &lifetime(&inode),
+            &attributes(ino, &inode),
+            GENERATION,
+            HANDLE,
+            FopenFlags::FOPEN_KEEP_CACHE,
+        ),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -110,8 +137,12 @@ impl fuser::Filesystem for Operations {
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.options.writeback_cache);
         self.granted = wanted & config.capabilities();
-        config.add_capabilities(self.granted).map_err(|refused| io::Error::other(format!("FUSE refuses {refused:?}")))?;
-        config.set_max_write(MAX_REQUEST).map_err(|most| io::Error::other(format!("FUSE takes writes of at most {most} bytes")))?;
+        config
+            .add_capabilities(self.granted)
+            .map_err(|refused| io::Error::other(format!("FUSE refuses {refused:?}")))?;
+        config.set_max_write(MAX_REQUEST).map_err(|most| {
+            io::Error::other(format!("FUSE takes writes of at most {most} bytes"))
+        })?;
         Ok(())
     }
 
@@ -131,15 +162,37 @@ impl fuser::Filesystem for Operations {
     }
 
     fn setattr(
-        &self, _: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>, size: Option<u64>,
-        atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _ctime: Option<SystemTime>, _: Option<FileHandle>,
-        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, drop_setid: bool, reply: ReplyAttr,
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_setid: bool,
+        reply: ReplyAttr,
     ) {
         let time = |time: TimeOrNow| match time {
             TimeOrNow::SpecificTime(time) => convert::time(time),
             TimeOrNow::Now => self.fs().now(),
         };
-        let changes = Changes { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), drop_setid };
+        let changes = Changes {
+            mode,
+            uid,
+            gid,
+            size,
+            atime: atime.map(time),
+            mtime: mtime.map(time),
+            drop_setid,
+        };
         attr(ino, self.changed(self.fs().set_attributes(Ino(ino.0), changes)), reply);
     }
 
@@ -150,25 +203,99 @@ impl fuser::Filesystem for Operations {
         }
     }
 
-    fn mknod(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32, owner: Owner, reply: ReplyEntry) {
-        entry(self.make(parent, Some(name), owner, NewNode { mode, umask, device, ..NewNode::default() }), reply);
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        entry(
+            self.make(
+                parent,
+                Some(name),
+                owner,
+                NewNode { mode, umask, device, ..NewNode::default() },
+            ),
+            reply,
+        );
     }
 
-    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
-        entry(self.make(parent, Some(name), owner, NewNode { mode: libc::S_IFDIR | mode & 0o7777, umask, ..NewNode::default() }), reply);
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        entry(
+            self.make(
+                parent,
+                Some(name),
+                owner,
+                NewNode { mode: libc::S_IFDIR | mode & 0o7777, umask, ..NewNode::default() },
+            ),
+            reply,
+        );
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let new = NewNode { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..NewNode::default() };
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = NewNode {
+            mode: libc::S_IFLNK | 0o777,
+            target: target.as_os_str().as_bytes(),
+            ..NewNode::default()
+        };
         entry(self.make(parent, Some(name), owner, new), reply);
     }
 
-    fn create(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _flags: i32, _: bool, owner: Owner, reply: ReplyCreate) {
-        created(self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() }), reply);
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        created(
+            self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() }),
+            reply,
+        );
     }
 
-    fn tmpfile(&self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _flags: i32, _: bool, owner: Owner, reply: ReplyCreate) {
-        created(self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() }), reply);
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        created(
+            self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() }),
+            reply,
+        );
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -184,14 +311,28 @@ impl fuser::Filesystem for Operations {
         empty(self.changed(self.fs().remove_directory(Ino(parent.0), name.as_bytes())), reply);
     }
 
-    fn rename(&self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty) {
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(errno(Error::Invalid)),
         };
-        let renamed = self.fs().rename((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()), how);
+        let renamed = self.fs().rename(
+            (Ino(parent.0), name.as_bytes()),
+            (Ino(new_parent.0), new_name.as_bytes()),
+            how,
+        );
         empty(self.changed(renamed), reply);
     }
 
@@ -203,7 +344,17 @@ impl fuser::Filesystem for Operations {
         self.opened(InitFlags::FUSE_NO_OPENDIR_SUPPORT, FopenFlags::empty(), reply);
     }
 
-    fn read(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, size: u32, _: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
         READ_BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
             match self.fs().read(Ino(ino.0), offset, &mut buffer[..size as usize]) {
@@ -213,8 +364,24 @@ impl fuser::Filesystem for Operations {
         });
     }
 
-    fn write(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, bytes: &[u8], how: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
-        match self.fs().write(Ino(ino.0), offset, bytes, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)) {
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        how: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        match self.fs().write(
+            Ino(ino.0),
+            offset,
+            bytes,
+            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        ) {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(errno(error)),
         }
@@ -233,18 +400,46 @@ impl fuser::Filesystem for Operations {
         empty(self.fs().sync(), reply);
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        let add = |entry: fs::Entry| !reply.add(INodeNo(entry.ino.0), entry.position, convert::file_type(entry.kind), OsStr::from_bytes(&entry.name));
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let add = |entry: fs::Entry| {
+            !reply.add(
+                INodeNo(entry.ino.0),
+                entry.position,
+                convert::file_type(entry.kind),
+                OsStr::from_bytes(&entry.name),
+            )
+        };
         match self.fs().list(Ino(ino.0), offset, add) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
         let add = |entry: &fs::Entry, inode: &Inode| {
             let name = OsStr::from_bytes(&entry.name);
-            !reply.add(INodeNo(entry.ino.0), entry.position, name, &lifetime(inode), &attributes(entry.ino, inode), GENERATION)
+            !reply.add(
+                INodeNo(entry.ino.0),
+                entry.position,
+                name,
+                &lifetime(inode),
+                &attributes(entry.ino, inode),
+                GENERATION,
+            )
         };
         match self.fs().list_and_lookup(Ino(ino.0), offset, add) {
             Ok(()) => reply.ok(),
@@ -257,16 +452,39 @@ impl fuser::Filesystem for Operations {
         match self.volume.fs.statistics() {
             Ok(fs::Statistics { used_bytes, free_bytes, inodes, free_inodes }) => {
                 let (used, free) = (used_bytes.div_ceil(UNIT.into()), free_bytes / u64::from(UNIT));
-                reply.statfs(used + free, free, free, inodes + free_inodes, free_inodes, UNIT, fs::MAX_NAME as u32, UNIT);
+                reply.statfs(
+                    used + free,
+                    free,
+                    free,
+                    inodes + free_inodes,
+                    free_inodes,
+                    UNIT,
+                    fs::MAX_NAME as u32,
+                    UNIT,
+                );
             }
             Err(error) => reply.error(errno(error)),
         }
     }
 
-    fn setxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
         let set = self.fs().attributes(Ino(ino.0)).and_then(|inode| {
-            let drop_setgid = inode.mode & libc::S_ISGID != 0 && !convert::is_in_group(request, inode.gid);
-            let how = SetXattr { must_exist: flags & libc::XATTR_REPLACE != 0, must_not_exist: flags & libc::XATTR_CREATE != 0, drop_setgid };
+            let drop_setgid =
+                inode.mode & libc::S_ISGID != 0 && !convert::is_in_group(request, inode.gid);
+            let how = SetXattr {
+                must_exist: flags & libc::XATTR_REPLACE != 0,
+                must_not_exist: flags & libc::XATTR_CREATE != 0,
+                drop_setgid,
+            };
             self.fs().set_xattr(Ino(ino.0), name.as_bytes(), value, how)
         });
         empty(self.changed(set), reply);
@@ -278,7 +496,9 @@ impl fuser::Filesystem for Operations {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let visible = |name: &Vec<u8>| convert::is_root(request) || !name.starts_with(b"trusted.");
-        let list = |names: Vec<Vec<u8>>| names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect();
+        let list = |names: Vec<Vec<u8>>| {
+            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
+        };
         xattr(self.fs().xattr_names(Ino(ino.0)).map(list), size, reply);
     }
 
@@ -286,22 +506,50 @@ impl fuser::Filesystem for Operations {
         empty(self.changed(self.fs().remove_xattr(Ino(ino.0), name.as_bytes())), reply);
     }
 
-    fn fallocate(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Allocation::Allocate,
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
             _ => return reply.error(errno(Error::Unsupported)),
         };
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        empty(self.changed(self.fs().allocate(Ino(ino.0), offset, length, how, keep_size, !convert::is_root(request))), reply);
+        empty(
+            self.changed(self.fs().allocate(
+                Ino(ino.0),
+                offset,
+                length,
+                how,
+                keep_size,
+                !convert::is_root(request),
+            )),
+            reply,
+        );
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let found = u64::try_from(offset).map_err(|_| Error::PastEnd).and_then(|offset| match whence {
-            libc::SEEK_DATA => self.fs().seek_data(Ino(ino.0), offset),
-            libc::SEEK_HOLE => self.fs().seek_hole(Ino(ino.0), offset),
-            _ => Err(Error::Invalid),
-        });
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let found =
+            u64::try_from(offset).map_err(|_| Error::PastEnd).and_then(|offset| match whence {
+                libc::SEEK_DATA => self.fs().seek_data(Ino(ino.0), offset),
+                libc::SEEK_HOLE => self.fs().seek_hole(Ino(ino.0), offset),
+                _ => Err(Error::Invalid),
+            });
         match found {
             Ok(offset) => reply.offset(offset as i64),
             Err(error) => reply.error(errno(error)),

@@ -32,19 +32,42 @@ impl Options {
             "allow_other" => self.acl = SessionACL::All,
             "allow_root" => self.acl = SessionACL::RootAndOwner,
             // Permissions are always checked, and access times never change by themselves.
-            "default_permissions" | "acl" | "user_xattr" | "noatime" | "nodiratime" | "relatime" | "atime" | "lazytime" => {}
+            "default_permissions"
+            | "acl"
+            | "user_xattr"
+            | "noatime"
+            | "nodiratime"
+            | "relatime"
+            | "atime"
+            | "lazytime" => {}
             // These speak to mount(8) and systemd.
-            "" | "defaults" | "auto" | "noauto" | "nofail" | "_netdev" | "user" | "users" | "nouser" | "owner" | "group" => {}
+            "" | "defaults" | "auto" | "noauto" | "nofail" | "_netdev" | "user" | "users"
+            | "nouser" | "owner" | "group" => {}
             _ if option.starts_with("x-") || option.starts_with("comment=") => {}
-            _ => return Err(format!("unknown mount option {option:?}; `mendfs mount --help` lists them")),
+            _ => {
+                return Err(format!(
+                    "unknown mount option {option:?}; `mendfs mount --help` lists them"
+                ));
+            }
         }
         Ok(())
     }
 
     pub(super) fn config(&self, source: String, read_only: bool) -> Config {
         let mut config = Config::default();
-        let flags = [(read_only, MountOption::RO), (self.dev, MountOption::Dev), (self.suid, MountOption::Suid), (self.noexec, MountOption::NoExec), (self.sync, MountOption::Sync)];
-        config.mount_options = vec![MountOption::FSName(source), MountOption::Subtype("mendfs".into()), MountOption::DefaultPermissions, MountOption::NoAtime];
+        let flags = [
+            (read_only, MountOption::RO),
+            (self.dev, MountOption::Dev),
+            (self.suid, MountOption::Suid),
+            (self.noexec, MountOption::NoExec),
+            (self.sync, MountOption::Sync),
+        ];
+        config.mount_options = vec![
+            MountOption::FSName(source),
+            MountOption::Subtype("mendfs".into()),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+        ];
         config.mount_options.extend(flags.into_iter().filter_map(|(on, flag)| on.then_some(flag)));
         config.acl = self.acl;
         config

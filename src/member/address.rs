@@ -23,7 +23,9 @@ impl Address {
     /// Gives the same address for every spelling of one place.
     pub fn parse(text: &OsStr) -> Result<Self> {
         let bad = |rule: &str| Error::Refused(format!("{text:?} is not a member: {rule}"));
-        let url = text.to_str().and_then(|text| text.trim().trim_start_matches('\u{feff}').split_once("://"));
+        let url = text
+            .to_str()
+            .and_then(|text| text.trim().trim_start_matches('\u{feff}').split_once("://"));
         let Some((scheme, rest)) = url else {
             let path = mounts::resolve(Path::new(text)).map_err(|error| bad(&error.to_string()))?;
             return Ok(Self::Directory(path.into()));
@@ -32,14 +34,21 @@ impl Address {
         match scheme.to_ascii_lowercase().as_str() {
             "mend" => {
                 let in_host = |c: char| c.is_ascii_alphanumeric() || "-._[]:".contains(c);
-                let parts = rest.rsplit_once(':').filter(|(host, _)| !host.is_empty() && host.chars().all(in_host));
-                let parts = parts.and_then(|(host, port)| Some((host.to_ascii_lowercase(), port.parse().ok()?)));
-                let (host, port) = parts.ok_or_else(|| bad("write a shard server as mend://HOST:PORT"))?;
+                let parts = rest
+                    .rsplit_once(':')
+                    .filter(|(host, _)| !host.is_empty() && host.chars().all(in_host));
+                let parts = parts
+                    .and_then(|(host, port)| Some((host.to_ascii_lowercase(), port.parse().ok()?)));
+                let (host, port) =
+                    parts.ok_or_else(|| bad("write a shard server as mend://HOST:PORT"))?;
                 Ok(Self::Server { host, port })
             }
             "s3" => match rest.split_once('/').unwrap_or((rest, "")) {
                 ("", _) => Err(bad("write a bucket as s3://BUCKET/PREFIX")),
-                (bucket, prefix) => Ok(Self::Bucket { bucket: bucket.into(), prefix: prefix.trim_matches('/').into() }),
+                (bucket, prefix) => Ok(Self::Bucket {
+                    bucket: bucket.into(),
+                    prefix: prefix.trim_matches('/').into(),
+                }),
             },
             _ => Err(bad("use a directory, mend://HOST:PORT or s3://BUCKET/PREFIX")),
         }
@@ -49,9 +58,10 @@ impl Address {
     pub fn contains(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Directory(outer), Self::Directory(inner)) => Path::new(inner).starts_with(outer),
-            (Self::Bucket { bucket: a, prefix: outer }, Self::Bucket { bucket: b, prefix: inner }) => {
-                a == b && Path::new(inner).starts_with(outer)
-            }
+            (
+                Self::Bucket { bucket: a, prefix: outer },
+                Self::Bucket { bucket: b, prefix: inner },
+            ) => a == b && Path::new(inner).starts_with(outer),
             _ => self == other,
         }
     }
@@ -85,7 +95,12 @@ mod tests {
 
     #[test]
     fn bad_addresses_say_how_to_write_them() {
-        for (text, hint) in [("mend://nas", "HOST:PORT"), ("mend://a:70000", "HOST:PORT"), ("s3://", "BUCKET"), ("ftp://a", "directory")] {
+        for (text, hint) in [
+            ("mend://nas", "HOST:PORT"),
+            ("mend://a:70000", "HOST:PORT"),
+            ("s3://", "BUCKET"),
+            ("ftp://a", "directory"),
+        ] {
             assert!(parse(text).unwrap_err().to_string().contains(hint), "{text}");
         }
     }

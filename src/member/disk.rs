@@ -78,7 +78,13 @@ impl Disk for SystemDisk {
         // A FIFO in a shard's place must not hang the open, nor a link lead out of the member.
         let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
         let mut options = OpenOptions::new();
-        options.read(!write).write(write).create(create).truncate(create).mode(0o600).custom_flags(flags);
+        options
+            .read(!write)
+            .write(write)
+            .create(create)
+            .truncate(create)
+            .mode(0o600)
+            .custom_flags(flags);
         Ok(Arc::new(options.open(path)?))
     }
 
@@ -92,7 +98,10 @@ impl Disk for SystemDisk {
 
     fn stamp(&self, directory: &Path) -> io::Result<Stamp> {
         let status = fs::metadata(directory)?;
-        Ok(Stamp { inode: (status.dev(), status.ino()), changed: (status.mtime(), status.mtime_nsec()) })
+        Ok(Stamp {
+            inode: (status.dev(), status.ino()),
+            changed: (status.mtime(), status.mtime_nsec()),
+        })
     }
 
     fn lock(&self, directory: &Path, access: Access) -> io::Result<Option<Lock>> {
@@ -106,9 +115,16 @@ impl Disk for SystemDisk {
 
     fn site(&self, path: &Path) -> io::Result<(Site, Space)> {
         let path = mounts::resolve(path)?;
-        let nearest = path.ancestors().find(|path| path.symlink_metadata().is_ok()).ok_or(ErrorKind::NotFound)?;
+        let nearest = path
+            .ancestors()
+            .find(|path| path.symlink_metadata().is_ok())
+            .ok_or(ErrorKind::NotFound)?;
         let usage = rustix::fs::statvfs(nearest)?;
-        let site = Site { host: host_name(), device: fs::metadata(nearest)?.dev(), mount_point: mounts::holding(nearest)?.into() };
+        let site = Site {
+            host: host_name(),
+            device: fs::metadata(nearest)?.dev(),
+            mount_point: mounts::holding(nearest)?.into(),
+        };
         let bytes = |blocks: u64| blocks.saturating_mul(usage.f_frsize);
         Ok((site, Space { total: bytes(usage.f_blocks), free: bytes(usage.f_bavail) }))
     }
@@ -142,7 +158,14 @@ impl DiskFile for File {
 
     fn hurry(&self, offset: u64, length: u64) -> io::Result<()> {
         // SAFETY: the call takes only numbers, and the descriptor is open for as long as `self`.
-        match unsafe { libc::sync_file_range(self.as_raw_fd(), offset as _, length as _, libc::SYNC_FILE_RANGE_WRITE) } {
+        match unsafe {
+            libc::sync_file_range(
+                self.as_raw_fd(),
+                offset as _,
+                length as _,
+                libc::SYNC_FILE_RANGE_WRITE,
+            )
+        } {
             0 => Ok(()),
             _ => Err(io::Error::last_os_error()),
         }

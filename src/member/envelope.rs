@@ -17,15 +17,20 @@ const HEAD: usize = 14;
 pub fn wrap(magic: &Magic, body: &impl Serialize) -> Vec<u8> {
     let body = encode(body);
     let length = u32::try_from(body.len()).expect("records are far smaller than 4 GiB");
-    let mut bytes = [magic, &FORMAT_VERSION.to_le_bytes()[..], &length.to_le_bytes(), &body].concat();
+    let mut bytes =
+        [magic, &FORMAT_VERSION.to_le_bytes()[..], &length.to_le_bytes(), &body].concat();
     bytes.extend(checksum(&bytes).to_le_bytes());
     bytes
 }
 
 /// Returns the record that `bytes` starts with, and what follows it.
 pub fn unwrap<'a, T: DeserializeOwned>(magic: &Magic, bytes: &'a [u8]) -> Result<(T, &'a [u8])> {
-    let damaged = |what: &str| Error::Damaged(format!("{what} in a {} record", magic.escape_ascii()));
-    let head = bytes.first_chunk::<HEAD>().filter(|head| head.starts_with(magic)).ok_or_else(|| damaged("no magic"))?;
+    let damaged =
+        |what: &str| Error::Damaged(format!("{what} in a {} record", magic.escape_ascii()));
+    let head = bytes
+        .first_chunk::<HEAD>()
+        .filter(|head| head.starts_with(magic))
+        .ok_or_else(|| damaged("no magic"))?;
     let [.., v0, v1, l0, l1, l2, l3] = *head;
     let end = HEAD.saturating_add(u32::from_le_bytes([l0, l1, l2, l3]) as usize);
     let (covered, rest) = bytes.split_at_checked(end).ok_or_else(|| damaged("a wrong length"))?;
@@ -35,7 +40,9 @@ pub fn unwrap<'a, T: DeserializeOwned>(magic: &Magic, bytes: &'a [u8]) -> Result
     }
     match u16::from_le_bytes([v0, v1]) {
         FORMAT_VERSION => Ok((decode(&covered[HEAD..])?, rest)),
-        other => Err(Error::Refused(format!("it has format version {other}, and this mendfs reads version {FORMAT_VERSION}; upgrade mendfs"))),
+        other => Err(Error::Refused(format!(
+            "it has format version {other}, and this mendfs reads version {FORMAT_VERSION}; upgrade mendfs"
+        ))),
     }
 }
 
@@ -44,7 +51,8 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes).map_err(|error| Error::Damaged(format!("a malformed record ({error})")))
+    postcard::from_bytes(bytes)
+        .map_err(|error| Error::Damaged(format!("a malformed record ({error})")))
 }
 
 #[cfg(test)]
@@ -72,6 +80,8 @@ mod tests {
         bytes.truncate(HEAD);
         bytes[8] = 9;
         bytes.extend(checksum(&bytes).to_le_bytes());
-        assert!(matches!(unwrap::<()>(MAGIC, &bytes), Err(Error::Refused(why)) if why.contains("version 9")));
+        assert!(
+            matches!(unwrap::<()>(MAGIC, &bytes), Err(Error::Refused(why)) if why.contains("version 9"))
+        );
     }
 }

@@ -16,7 +16,9 @@ pub struct VolumeId(pub [u8; 16]);
 pub struct MemberId(pub u32);
 
 /// Names one writable mount. A later mount has a greater one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 pub struct Epoch(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -43,7 +45,8 @@ impl Identity {
     pub fn from_folder(name: &str) -> Option<Self> {
         let (volume, member) = name.strip_prefix("mendfs-")?.split_once('-')?;
         let volume = VolumeId(u128::from_str_radix(volume, 16).ok()?.to_be_bytes());
-        Some(Self { volume, member: MemberId(member.parse().ok()?) }).filter(|identity| identity.folder() == name)
+        Some(Self { volume, member: MemberId(member.parse().ok()?) })
+            .filter(|identity| identity.folder() == name)
     }
 }
 

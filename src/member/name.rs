@@ -8,7 +8,9 @@ use super::Epoch;
 use crate::code::ShardIndex;
 
 /// What metadata calls a segment. It stays the same when the segment is moved or recoded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 pub struct SegmentId(pub u64);
 
 /// One coding of a segment. The edition is drawn at random each time, so no key is used twice,
@@ -20,7 +22,9 @@ pub struct SegmentKey {
 }
 
 /// Names a root, and the journal that continues from it. A later root has a greater one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 pub struct JournalId {
     pub epoch: Epoch,
     pub checkpoint: u64,
@@ -39,10 +43,13 @@ impl Name {
         let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
         let name = match text.split(['-', '.']).collect::<Vec<_>>()[..] {
             ["root"] => Self::Root,
-            [epoch, checkpoint, "journal"] => Self::Journal(JournalId { epoch: Epoch(hex(epoch)?), checkpoint: hex(checkpoint)? }),
-            [id, edition, index, "shard"] => {
-                Self::Shard(SegmentKey { id: SegmentId(hex(id)?), edition: hex(edition)? }, ShardIndex(index.parse().ok()?))
+            [epoch, checkpoint, "journal"] => {
+                Self::Journal(JournalId { epoch: Epoch(hex(epoch)?), checkpoint: hex(checkpoint)? })
             }
+            [id, edition, index, "shard"] => Self::Shard(
+                SegmentKey { id: SegmentId(hex(id)?), edition: hex(edition)? },
+                ShardIndex(index.parse().ok()?),
+            ),
             _ => return None,
         };
         (name.to_string() == text).then_some(name)
@@ -54,7 +61,9 @@ impl fmt::Display for Name {
         match self {
             Self::Root => write!(f, "root"),
             Self::Journal(id) => write!(f, "{:016x}-{:08x}.journal", id.epoch.0, id.checkpoint),
-            Self::Shard(key, index) => write!(f, "{:010x}-{:016x}-{}.shard", key.id.0, key.edition, index.0),
+            Self::Shard(key, index) => {
+                write!(f, "{:010x}-{:016x}-{}.shard", key.id.0, key.edition, index.0)
+            }
         }
     }
 }

@@ -65,7 +65,9 @@ impl Layout {
     /// Where a data shard's block starts in the segment. Padding lies at or past its length.
     pub fn position(self, index: ShardIndex, row: u64) -> usize {
         let Range { start, end } = self.stripe_of(row);
-        (start * self.code.data() as u64 + u64::from(index.0) * (end - start) + (row - start)) as usize * BLOCK
+        (start * self.code.data() as u64 + u64::from(index.0) * (end - start) + (row - start))
+            as usize
+            * BLOCK
     }
 
     /// The shard and row that hold the byte at `position`, which must be within the segment.
@@ -80,7 +82,9 @@ impl Layout {
 impl TryFrom<(Code, u32, u32)> for Layout {
     type Error = &'static str;
 
-    fn try_from((code, length, unit_rows): (Code, u32, u32)) -> std::result::Result<Self, Self::Error> {
+    fn try_from(
+        (code, length, unit_rows): (Code, u32, u32),
+    ) -> std::result::Result<Self, Self::Error> {
         let sane = (1..=MAX_SEGMENT).contains(&length) && (1..=1024).contains(&unit_rows);
         sane.then_some(Self { code, length, unit_rows }).ok_or("impossible segment layout")
     }
@@ -97,7 +101,8 @@ pub struct Coding {
 impl Coding {
     pub fn shard(self, index: ShardIndex) -> Shard {
         let mut identity = [0; HEADER];
-        let identity = postcard::to_slice(&(self, index), &mut identity).expect("an identity fits in a header");
+        let identity = postcard::to_slice(&(self, index), &mut identity)
+            .expect("an identity fits in a header");
         Shard { coding: self, index, seed: crc_fast::crc64_nvme(identity) }
     }
 }
@@ -183,7 +188,8 @@ impl Digest {
     /// Takes in the next whole frames.
     pub fn add(&mut self, frames: &[u8]) {
         for &[.., a, b, c, d] in frames.as_chunks::<FRAME>().0 {
-            self.0 = mix(u64::from(self.0) << 32 | u64::from(u32::from_le_bytes([a, b, c, d]))) as u32;
+            self.0 =
+                mix(u64::from(self.0) << 32 | u64::from(u32::from_le_bytes([a, b, c, d]))) as u32;
         }
     }
 }
@@ -219,14 +225,20 @@ mod tests {
     #[test]
     fn a_frame_passes_only_in_its_own_place() {
         let layout = Layout::new(Code::new(2, 1).unwrap(), 100_000);
-        let coding = Coding { volume: VolumeId([1; 16]), key: SegmentKey { id: SegmentId(1), edition: 1 }, layout };
+        let coding = Coding {
+            volume: VolumeId([1; 16]),
+            key: SegmentKey { id: SegmentId(1), edition: 1 },
+            layout,
+        };
         let (shard, mut frame) = (coding.shard(ShardIndex(0)), [7; FRAME]);
         shard.stamp(3, &mut frame);
         assert!(shard.verify(3, &frame).is_some());
         assert!(shard.verify(4, &frame).is_none());
         let stale = Coding { key: SegmentKey { edition: 2, ..coding.key }, ..coding };
         let foreign = Coding { volume: VolumeId([2; 16]), ..coding };
-        for other in [coding.shard(ShardIndex(1)), stale.shard(ShardIndex(0)), foreign.shard(ShardIndex(0))] {
+        for other in
+            [coding.shard(ShardIndex(1)), stale.shard(ShardIndex(0)), foreign.shard(ShardIndex(0))]
+        {
             assert!(other.verify(3, &frame).is_none());
         }
         frame[100] ^= 1;

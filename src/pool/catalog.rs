@@ -54,7 +54,8 @@ impl Catalog {
     /// Installs `new`, unless `old` has meanwhile died or been replaced.
     pub fn replace(&self, old: &Arc<Segment>, new: Arc<Segment>) -> bool {
         let mut inner = self.0.write();
-        let unchanged = inner.current.get(&old.id()).is_some_and(|current| Arc::ptr_eq(current, old));
+        let unchanged =
+            inner.current.get(&old.id()).is_some_and(|current| Arc::ptr_eq(current, old));
         if unchanged {
             inner.install(new);
         }
@@ -106,7 +107,8 @@ impl Catalog {
 
     pub(super) fn note_strays(&self, member: MemberId, names: impl Iterator<Item = Name>) {
         let mut inner = self.0.write();
-        let strays: Vec<_> = names.filter(|&name| !inner.wants(member, name)).map(|name| (member, name)).collect();
+        let strays: Vec<_> =
+            names.filter(|&name| !inner.wants(member, name)).map(|name| (member, name)).collect();
         inner.strays.retain(|&(holder, _)| holder != member);
         inner.strays.extend(strays);
     }
@@ -155,7 +157,11 @@ impl Inner {
 
     fn wants(&self, member: MemberId, name: Name) -> bool {
         let Name::Shard(key, index) = name else { return name == Name::Root };
-        let mut known = self.current.get(&key.id).into_iter().chain(self.loose.get(&key.id).into_iter().flatten());
+        let mut known = self
+            .current
+            .get(&key.id)
+            .into_iter()
+            .chain(self.loose.get(&key.id).into_iter().flatten());
         known.any(|segment| segment.coding.key == key && segment.index_on(member) == Some(index))
     }
 }

@@ -49,7 +49,9 @@ impl Visit {
         let seen = match self.probe.as_ref().map(|probe| &probe.contents) {
             Ok(Contents::Vacant) => "missing or empty".into(),
             Ok(Contents::Foreign(entry)) => format!("holds {entry}"),
-            Ok(Contents::Member { identity, .. }) => format!("holds member {} of volume {}", identity.member.0, identity.volume),
+            Ok(Contents::Member { identity, .. }) => {
+                format!("holds member {} of volume {}", identity.member.0, identity.volume)
+            }
             Err(error) => error.to_string(),
         };
         format!("{}: {seen}", self.address)
@@ -57,19 +59,37 @@ impl Visit {
 
     /// The member that this place is labelled as, if it holds nothing but the label.
     pub fn unused(&self, settings: &Settings) -> Option<Identity> {
-        let Contents::Member { identity, .. } = self.probe.as_ref().ok()?.contents else { return None };
+        let Contents::Member { identity, .. } = self.probe.as_ref().ok()?.contents else {
+            return None;
+        };
         let member = self.member.as_ref().ok()?;
-        member.attach(identity, settings.access).and_then(|()| member.list()).ok()?.is_empty().then_some(identity)
+        member
+            .attach(identity, settings.access)
+            .and_then(|()| member.list())
+            .ok()?
+            .is_empty()
+            .then_some(identity)
     }
 
     /// The record of a member that is to be made here.
     pub fn new_record(&self, settings: &Settings, identity: Identity) -> Result<MemberRecord> {
         let probe = self.probe.clone().map_err(|error| Error::member(&self.address, error))?;
         if probe.contents != Contents::Vacant && self.unused(settings) != Some(identity) {
-            return Err(Error::Refused(format!("{}; a new member must be empty, so it is left alone", self.describe())));
+            return Err(Error::Refused(format!(
+                "{}; a new member must be empty, so it is left alone",
+                self.describe()
+            )));
         }
-        let (id, address, mount_point) = (identity.member, self.address.clone(), probe.site.mount_point);
-        Ok(MemberRecord { id, address, mount_point, detached: false, role: Role::Active, errors: 0 })
+        let (id, address, mount_point) =
+            (identity.member, self.address.clone(), probe.site.mount_point);
+        Ok(MemberRecord {
+            id,
+            address,
+            mount_point,
+            detached: false,
+            role: Role::Active,
+            errors: 0,
+        })
     }
 
     /// Locks the member before reading its root, so that no other mount can move it on.
@@ -78,8 +98,12 @@ impl Visit {
         let attached = member.attach(Identity { volume, member: id }, settings.access);
         let root = attached.and_then(|()| Root::decode(&member.read_all(Name::Root)?));
         self.root = Some(match root {
-            Err(error @ (member::Error::Busy(_) | member::Error::Refused(_))) => return Err(Error::member(&self.address, error)),
-            Ok(root) if root.volume != volume => Err(member::Error::Damaged("the root of another volume".into())),
+            Err(error @ (member::Error::Busy(_) | member::Error::Refused(_))) => {
+                return Err(Error::member(&self.address, error));
+            }
+            Ok(root) if root.volume != volume => {
+                Err(member::Error::Damaged("the root of another volume".into()))
+            }
             root => root,
         });
         // The label may have changed before the lock was ours.
@@ -93,25 +117,52 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
     let volume = majority(&visits)?;
     let mut entered = 0;
     let (root, in_place) = loop {
-        settings.each(visits[entered..].iter_mut().collect(), |visit| visit.enter(settings, volume)).into_iter().collect::<Result<()>>()?;
+        settings
+            .each(visits[entered..].iter_mut().collect(), |visit| visit.enter(settings, volume))
+            .into_iter()
+            .collect::<Result<()>>()?;
         entered = visits.len();
-        let newest = visits.iter().filter_map(|visit| visit.root.as_ref()?.as_ref().ok()).max_by_key(|root| root.id);
+        let newest = visits
+            .iter()
+            .filter_map(|visit| visit.root.as_ref()?.as_ref().ok())
+            .max_by_key(|root| root.id);
         let Some(root) = newest.cloned() else {
             let absent = visits.iter().map(|visit| match &visit.root {
                 Some(Err(error)) => format!("{}: its root cannot be read: {error}", visit.address),
                 _ => visit.describe(),
             });
-            return Err(Error::Unavailable { what: "no member has a readable root".into(), absent: absent.collect() });
+            return Err(Error::Unavailable {
+                what: "no member has a readable root".into(),
+                absent: absent.collect(),
+            });
         };
         // A copy of a volume records the original's addresses, and must never touch them.
-        let moved = |visit: &Visit| root.members.iter().any(|record| visit.holds(volume) == Some(record.id) && record.address != visit.address);
+        let moved = |visit: &Visit| {
+            root.members.iter().any(|record| {
+                visit.holds(volume) == Some(record.id) && record.address != visit.address
+            })
+        };
         let in_place = !visits.iter().any(|visit| visit.named && moved(visit));
-        let unseen = |record: &&MemberRecord| visits.iter().all(|visit| visit.address != record.address && visit.holds(volume) != Some(record.id));
-        let more: Vec<_> = root.members.iter().filter(|record| in_place && !record.detached).filter(unseen).collect();
+        let unseen = |record: &&MemberRecord| {
+            visits.iter().all(|visit| {
+                visit.address != record.address && visit.holds(volume) != Some(record.id)
+            })
+        };
+        let more: Vec<_> = root
+            .members
+            .iter()
+            .filter(|record| in_place && !record.detached)
+            .filter(unseen)
+            .collect();
         if more.is_empty() {
             break (root, in_place);
         }
-        visits.extend(settings.each(more, |record| Visit { named: false, ..Visit::new(settings, &record.address) }));
+        visits.extend(
+            settings.each(more, |record| Visit {
+                named: false,
+                ..Visit::new(settings, &record.address)
+            }),
+        );
     };
     visits.retain(|visit| visit.named || in_place);
     assign(root, visits)
@@ -120,13 +171,19 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
 /// The volume that most of the named members belong to.
 fn majority(visits: &[Visit]) -> Result<VolumeId> {
     let mut counts: BTreeMap<VolumeId, usize> = BTreeMap::new();
-    visits.iter().filter_map(Visit::volume).for_each(|volume| *counts.entry(volume).or_default() += 1);
+    visits
+        .iter()
+        .filter_map(Visit::volume)
+        .for_each(|volume| *counts.entry(volume).or_default() += 1);
     let most = counts.values().copied().max();
     let seen = || visits.iter().map(Visit::describe).collect::<Vec<_>>();
     match counts.iter().filter(|&(_, &count)| Some(count) == most).collect::<Vec<_>>()[..] {
         [(&volume, _)] => Ok(volume),
         [] => Err(Error::NoVolume(seen())),
-        _ => Err(Error::Refused(format!("these members belong to different volumes; name those of one:\n  {}", seen().join("\n  ")))),
+        _ => Err(Error::Refused(format!(
+            "these members belong to different volumes; name those of one:\n  {}",
+            seen().join("\n  ")
+        ))),
     }
 }
 
@@ -134,10 +191,14 @@ fn majority(visits: &[Visit]) -> Result<VolumeId> {
 fn assign(root: Root, mut visits: Vec<Visit>) -> Result<Discovery> {
     let mut members: Vec<(MemberRecord, Option<Visit>)> = Vec::new();
     for record in &root.members {
-        let mut holders = visits.extract_if(.., |visit| visit.holds(root.volume) == Some(record.id));
+        let mut holders =
+            visits.extract_if(.., |visit| visit.holds(root.volume) == Some(record.id));
         let visit = holders.next();
         if let (Some(first), Some(second)) = (&visit, holders.next()) {
-            return Err(Error::Refused(format!("{} and {} are the same member, or copies of it; name only one", first.address, second.address)));
+            return Err(Error::Refused(format!(
+                "{} and {} are the same member, or copies of it; name only one",
+                first.address, second.address
+            )));
         }
         members.push((record.clone(), visit));
     }
@@ -145,9 +206,15 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Result<Discovery> {
         *place = visits.extract_if(.., |visit| visit.address == record.address).next();
     }
     // Members that have traded places leave another's address to one that is lost.
-    for (record, place) in members.iter_mut().filter(|(record, place)| place.is_none() && !record.detached) {
-        let former = |visit: &Visit| root.members.iter().find(|other| other.address == visit.address && !other.detached);
-        let vacant = |visit: &Visit| visit.probe.as_ref().is_ok_and(|probe| probe.contents == Contents::Vacant);
+    for (record, place) in
+        members.iter_mut().filter(|(record, place)| place.is_none() && !record.detached)
+    {
+        let former = |visit: &Visit| {
+            root.members.iter().find(|other| other.address == visit.address && !other.detached)
+        };
+        let vacant = |visit: &Visit| {
+            visit.probe.as_ref().is_ok_and(|probe| probe.contents == Contents::Vacant)
+        };
         *place = visits.extract_if(.., |visit| vacant(visit) && former(visit).is_some()).next();
         if let Some(former) = place.as_ref().and_then(former) {
             record.mount_point = former.mount_point.clone();
@@ -160,6 +227,10 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Result<Discovery> {
         }
     }
     let strangers = visits.iter().filter(|visit| visit.named);
-    let warnings = strangers.map(|visit| format!("{}; it is not a member of this volume, and is left alone", visit.describe())).collect();
+    let warnings = strangers
+        .map(|visit| {
+            format!("{}; it is not a member of this volume, and is left alone", visit.describe())
+        })
+        .collect();
     Ok(Discovery { root, members, warnings })
 }

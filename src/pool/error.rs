@@ -43,6 +43,9 @@ fn lines(items: &[String]) -> String {
 fn list(absent: &[String]) -> String {
     match absent {
         [] => "; `mendfs scrub` lists the files that are damaged".into(),
-        _ => format!(". Bring these members back; nothing has been changed on them:{}", lines(absent)),
+        _ => format!(
+            ". Bring these members back; nothing has been changed on them:{}",
+            lines(absent)
+        ),
     }
 }

@@ -26,7 +26,11 @@ pub struct Reach(BTreeSet<MemberId>);
 impl Reach {
     /// The shards that cannot be read at all.
     pub fn absent(&self, segment: &Segment) -> ShardSet {
-        let away: ShardSet = segment.placement().filter(|(_, member)| !self.0.contains(member)).map(|(index, _)| index).collect();
+        let away: ShardSet = segment
+            .placement()
+            .filter(|(_, member)| !self.0.contains(member))
+            .map(|(index, _)| index)
+            .collect();
         away | segment.missing()
     }
 
@@ -38,13 +42,24 @@ impl Reach {
 
 impl Pool {
     pub fn reach(&self) -> Reach {
-        Reach(self.roster.read().seats.values().filter(|seat| seat.state().is_readable()).map(|seat| seat.id).collect())
+        Reach(
+            self.roster
+                .read()
+                .seats
+                .values()
+                .filter(|seat| seat.state().is_readable())
+                .map(|seat| seat.id)
+                .collect(),
+        )
     }
 
     pub fn health(&self) -> Health {
         let (reach, code) = (self.reach(), self.code());
         let takers = self.seats().iter().filter(|seat| seat.takes_shards()).count();
-        let mut health = Health { can_lose: takers.min(code.shards()).saturating_sub(code.data()), ..Health::default() };
+        let mut health = Health {
+            can_lose: takers.min(code.shards()).saturating_sub(code.data()),
+            ..Health::default()
+        };
         for segment in self.catalog.all() {
             let (lacking, parity) = (reach.lacking(&segment).len(), segment.code().parity());
             health.segments += 1;
@@ -61,6 +76,9 @@ impl Pool {
     pub fn doubtful(&self) -> BTreeSet<SegmentId> {
         let reach = self.reach();
         let segments = self.catalog.all().into_iter();
-        segments.filter(|segment| reach.lacking(segment).len() > segment.code().parity()).map(|segment| segment.id()).collect()
+        segments
+            .filter(|segment| reach.lacking(segment).len() > segment.code().parity())
+            .map(|segment| segment.id())
+            .collect()
     }
 }

@@ -67,7 +67,9 @@ impl Journal {
             return false;
         }
         let pieces = self.seats.iter().zip(self.encode(pool.volume, record, part, size)).collect();
-        let append = |(seat, piece): (&Arc<Seat>, Vec<u8>)| pool.write_to(seat, |member| member.append(self.id, self.length, &piece));
+        let append = |(seat, piece): (&Arc<Seat>, Vec<u8>)| {
+            pool.write_to(seat, |member| member.append(self.id, self.length, &piece))
+        };
         self.usable = pool.settings.each(pieces, append).iter().all(Option::is_some);
         self.records += 1;
         self.length += size as u64;
@@ -82,20 +84,36 @@ impl Journal {
     /// Gives the journal up for deletion, once a newer root is durable.
     pub fn retire(self, pool: &Pool) {
         if !self.is_empty() {
-            self.seats.iter().for_each(|seat| pool.catalog.note_stray(seat.id, Name::Journal(self.id)));
+            self.seats
+                .iter()
+                .for_each(|seat| pool.catalog.note_stray(seat.id, Name::Journal(self.id)));
         }
     }
 
     fn encode(&self, volume: VolumeId, record: &[u8], part: usize, size: usize) -> Vec<Vec<u8>> {
         let mut pieces = vec![vec![0; size]; self.code.shards()];
         let (data, parity) = pieces.split_at_mut(self.code.data());
-        data.iter_mut().zip(record.chunks(part.max(1))).for_each(|(piece, chunk)| piece[HEAD..][..chunk.len()].copy_from_slice(chunk));
+        data.iter_mut()
+            .zip(record.chunks(part.max(1)))
+            .for_each(|(piece, chunk)| piece[HEAD..][..chunk.len()].copy_from_slice(chunk));
         let known: Vec<&[u8]> = data.iter().map(|piece| &piece[HEAD..][..part]).collect();
-        let mut wanted: Vec<&mut [u8]> = parity.iter_mut().map(|piece| &mut piece[HEAD..][..part]).collect();
+        let mut wanted: Vec<&mut [u8]> =
+            parity.iter_mut().map(|piece| &mut piece[HEAD..][..part]).collect();
         self.code.encoder().solve(0, &known, &mut wanted);
         for (index, piece) in self.code.indexes().zip(&mut pieces) {
-            let (record_length, part_checksum) = (record.len() as u32, checksum(&piece[HEAD..][..part]));
-            let head = envelope::wrap(MAGIC, &Head { volume, journal: self.id, record: self.records, index, record_length, part_checksum });
+            let (record_length, part_checksum) =
+                (record.len() as u32, checksum(&piece[HEAD..][..part]));
+            let head = envelope::wrap(
+                MAGIC,
+                &Head {
+                    volume,
+                    journal: self.id,
+                    record: self.records,
+                    index,
+                    record_length,
+                    part_checksum,
+                },
+            );
             piece[..head.len()].copy_from_slice(&head);
         }
         pieces
@@ -112,7 +130,9 @@ pub fn parse<'a>(root: &Root, index: ShardIndex, mut bytes: &'a [u8]) -> BTreeMa
         {
             let record_length = head.record_length as usize;
             let end = HEAD + record_length.div_ceil(root.code.data());
-            if let Some(part) = bytes.get(HEAD..end).filter(|part| checksum(part) == head.part_checksum) {
+            if let Some(part) =
+                bytes.get(HEAD..end).filter(|part| checksum(part) == head.part_checksum)
+            {
                 pieces.insert(head.record, Piece { record_length, part });
             }
             skip = end.next_multiple_of(SECTOR);
@@ -125,7 +145,8 @@ pub fn parse<'a>(root: &Root, index: ShardIndex, mut bytes: &'a [u8]) -> BTreeMa
 fn decode(code: Code, pieces: &[(ShardIndex, &Piece)]) -> Option<Vec<u8>> {
     let (_, first) = pieces.first()?;
     let agreeing = pieces.iter().filter(|(_, piece)| piece.record_length == first.record_length);
-    let (known, parts): (Vec<_>, Vec<_>) = agreeing.take(code.data()).map(|(index, piece)| (*index, piece.part)).unzip();
+    let (known, parts): (Vec<_>, Vec<_>) =
+        agreeing.take(code.data()).map(|(index, piece)| (*index, piece.part)).unzip();
     if known.len() < code.data() {
         return None;
     }
@@ -151,30 +172,57 @@ fn decode(code: Code, pieces: &[(ShardIndex, &Piece)]) -> Option<Vec<u8>> {
 impl Pool {
     /// The records that follow `root`, and an error if acknowledged ones may lie beyond them.
     /// Only the members in `rooted` can vouch that a record is absent: the others were wiped.
-    pub(super) fn read_journal(&self, root: &Root, rooted: &BTreeSet<MemberId>) -> (Vec<Vec<u8>>, Option<Error>) {
+    pub(super) fn read_journal(
+        &self,
+        root: &Root,
+        rooted: &BTreeSet<MemberId>,
+    ) -> (Vec<Vec<u8>>, Option<Error>) {
         let read = |id: MemberId| {
-            let seat = self.seat(id).filter(|seat| rooted.contains(&id) || seat.state().is_readable())?;
+            let seat =
+                self.seat(id).filter(|seat| rooted.contains(&id) || seat.state().is_readable())?;
             match seat.member.as_ref()?.read_all(Name::Journal(root.id)) {
                 Err(member::Error::Missing) => Some(Vec::new()),
-                read => read.inspect_err(|error| log::warn!("{}: cannot read its journal: {error}", seat.address)).ok(),
+                read => read
+                    .inspect_err(|error| {
+                        log::warn!("{}: cannot read its journal: {error}", seat.address)
+                    })
+                    .ok(),
             }
         };
         let journals = self.settings.each(root.journal.clone(), read);
-        let read = root.code.indexes().zip(&journals).filter_map(|(index, bytes)| Some((index, parse(root, index, bytes.as_ref()?))));
+        let read = root
+            .code
+            .indexes()
+            .zip(&journals)
+            .filter_map(|(index, bytes)| Some((index, parse(root, index, bytes.as_ref()?))));
         let members: Vec<_> = read.collect();
 
         let mut records = Vec::new();
         loop {
             let number = records.len() as u64;
-            let pieces: Vec<_> = members.iter().filter_map(|(index, pieces)| Some((*index, pieces.get(&number)?))).collect();
+            let pieces: Vec<_> = members
+                .iter()
+                .filter_map(|(index, pieces)| Some((*index, pieces.get(&number)?)))
+                .collect();
             if let Some(record) = decode(root.code, &pieces) {
                 records.push(record);
                 continue;
             }
-            let continued = members.iter().any(|(_, pieces)| pieces.last_key_value().is_some_and(|(&last, _)| last > number));
-            let denied = members.iter().any(|(index, pieces)| rooted.contains(&root.journal[index.get()]) && !pieces.contains_key(&number));
+            let continued = members
+                .iter()
+                .any(|(_, pieces)| pieces.last_key_value().is_some_and(|(&last, _)| last > number));
+            let denied = members.iter().any(|(index, pieces)| {
+                rooted.contains(&root.journal[index.get()]) && !pieces.contains_key(&number)
+            });
             let whole = !continued && (denied || root.journal.len() < root.code.data());
-            return (records, (!whole).then(|| self.unavailable("the newest changes are in a journal that cannot be read".into())));
+            return (
+                records,
+                (!whole).then(|| {
+                    self.unavailable(
+                        "the newest changes are in a journal that cannot be read".into(),
+                    )
+                }),
+            );
         }
     }
 }

@@ -14,8 +14,11 @@ const MAX_MEMBERS: usize = 256;
 impl Pool {
     /// Adding a member that is still leaving takes its removal back.
     pub fn add(&self, addresses: &[Address]) -> Result<()> {
-        let leaving = |address: &Address| self.seat_at(address).ok().filter(|seat| seat.role() != Role::Active);
-        let new: Vec<_> = addresses.iter().filter(|address| leaving(address).is_none()).cloned().collect();
+        let leaving = |address: &Address| {
+            self.seat_at(address).ok().filter(|seat| seat.role() != Role::Active)
+        };
+        let new: Vec<_> =
+            addresses.iter().filter(|address| leaving(address).is_none()).cloned().collect();
         self.enrol(&self.prepare(&new)?)?;
         addresses.iter().filter_map(leaving).for_each(|seat| seat.seen.lock().role = Role::Active);
         self.chores.lock().rebalance = true;
@@ -26,7 +29,8 @@ impl Pool {
     /// Repeating a replacement that is under way is not an error.
     pub fn replace(&self, pairs: &[(Address, Address)]) -> Result<()> {
         self.check_writable()?;
-        let (mut leaving, mut arriving, mut in_place) = (Vec::<Arc<Seat>>::new(), Vec::new(), Vec::new());
+        let (mut leaving, mut arriving, mut in_place) =
+            (Vec::<Arc<Seat>>::new(), Vec::new(), Vec::new());
         for (old, new) in pairs {
             let seat = self.seat_at(old)?;
             let heir = self.seat_at(new).ok().map(|heir| heir.id);
@@ -42,14 +46,24 @@ impl Pool {
         let heirs = self.prepare(&arriving)?;
         let stored = self.stored_bytes();
         for (old, heir) in leaving.iter().zip(&heirs) {
-            let (needed, spare) = (stored.get(&old.id).copied().unwrap_or(0), self.spare_bytes(heir));
+            let (needed, spare) =
+                (stored.get(&old.id).copied().unwrap_or(0), self.spare_bytes(heir));
             if needed > spare {
-                return Err(Error::Refused(format!("{} has room for {}, and {} holds {}", heir.address, size(spare), old.address, size(needed))));
+                return Err(Error::Refused(format!(
+                    "{} has room for {}, and {} holds {}",
+                    heir.address,
+                    size(spare),
+                    old.address,
+                    size(needed)
+                )));
             }
         }
         in_place.iter().try_for_each(|seat| self.accept_new_disk(seat))?;
         self.enrol(&heirs)?;
-        leaving.iter().zip(heirs).for_each(|(old, heir)| old.seen.lock().role = Role::Leaving { heir: Some(heir.id) });
+        leaving
+            .iter()
+            .zip(heirs)
+            .for_each(|(old, heir)| old.seen.lock().role = Role::Leaving { heir: Some(heir.id) });
         self.revise();
         Ok(())
     }
@@ -68,7 +82,10 @@ impl Pool {
     pub fn reshape(&self, code: Code) -> Result<()> {
         self.check_writable()?;
         if let Some(absent) = self.seats().iter().find(|seat| !seat.takes_shards()) {
-            return Err(Error::Refused(format!("reshaping needs every member online and staying; mend or remove {} first", absent.address)));
+            return Err(Error::Refused(format!(
+                "reshaping needs every member online and staying; mend or remove {} first",
+                absent.address
+            )));
         }
         self.check_fit(code, &self.takers(), "with these members")?;
         self.roster.write().code = code;
@@ -80,7 +97,9 @@ impl Pool {
     pub fn dismiss(&self) -> Vec<Arc<Seat>> {
         let stored = self.stored_bytes();
         let mut roster = self.roster.write();
-        let done = |id: &MemberId, seat: &mut Arc<Seat>| seat.role() != Role::Active && !stored.contains_key(id);
+        let done = |id: &MemberId, seat: &mut Arc<Seat>| {
+            seat.role() != Role::Active && !stored.contains_key(id)
+        };
         let gone: Vec<_> = roster.seats.extract_if(.., done).map(|(_, seat)| seat).collect();
         if !gone.is_empty() {
             self.revise();
@@ -90,18 +109,31 @@ impl Pool {
 
     fn seat_at(&self, address: &Address) -> Result<Arc<Seat>> {
         let seat = self.seats().into_iter().find(|seat| seat.address == *address);
-        seat.ok_or_else(|| Error::Refused(format!("{address} is not a member of this volume; `mendfs status` lists them")))
+        seat.ok_or_else(|| {
+            Error::Refused(format!(
+                "{address} is not a member of this volume; `mendfs status` lists them"
+            ))
+        })
     }
 
     fn check_fit(&self, code: Code, seats: &[Arc<Seat>], when: &str) -> Result<()> {
         if seats.len() < code.shards() {
-            return Err(Error::Refused(format!("a {code} code needs {} members online, and {when} there are {}; add a member, or reshape to a smaller code", code.shards(), seats.len())));
+            return Err(Error::Refused(format!(
+                "a {code} code needs {} members online, and {when} there are {}; add a member, or reshape to a smaller code",
+                code.shards(),
+                seats.len()
+            )));
         }
         self.measure();
-        let needed: u64 = self.catalog.all().iter().map(|segment| segment.layout().length() as u64).sum();
+        let needed: u64 =
+            self.catalog.all().iter().map(|segment| segment.layout().length() as u64).sum();
         let room = self.ideal_spread(code, seats).height() as u64 * code.data() as u64;
         if needed > room {
-            return Err(Error::Refused(format!("the volume holds {}, and {when} a {code} code has room for {}; delete files or add a member", size(needed), size(room))));
+            return Err(Error::Refused(format!(
+                "the volume holds {}, and {when} a {code} code has room for {}; delete files or add a member",
+                size(needed),
+                size(room)
+            )));
         }
         Ok(())
     }
@@ -110,7 +142,10 @@ impl Pool {
     fn prepare(&self, addresses: &[Address]) -> Result<Vec<Arc<Seat>>> {
         self.check_writable()?;
         let attached = self.seats().into_iter().filter(|seat| seat.member.is_some());
-        check_new_members(&attached.map(|seat| seat.address.clone()).collect::<Vec<_>>(), addresses)?;
+        check_new_members(
+            &attached.map(|seat| seat.address.clone()).collect::<Vec<_>>(),
+            addresses,
+        )?;
         let prepare = |address: &Address| {
             let visit = Visit::new(&self.settings, address);
             let record = visit.new_record(&self.settings, self.identity(self.id_for(&visit)))?;
@@ -122,8 +157,15 @@ impl Pool {
             Ok(Arc::new(seat))
         };
         let seats = addresses.iter().map(prepare).collect::<Result<Vec<_>>>()?;
-        match seats.iter().enumerate().find(|(at, seat)| seats[..*at].iter().any(|other| other.id == seat.id)) {
-            Some((_, seat)) => Err(Error::Refused(format!("{} has the label of another new member; empty it", seat.address))),
+        match seats
+            .iter()
+            .enumerate()
+            .find(|(at, seat)| seats[..*at].iter().any(|other| other.id == seat.id))
+        {
+            Some((_, seat)) => Err(Error::Refused(format!(
+                "{} has the label of another new member; empty it",
+                seat.address
+            ))),
             None => Ok(seats),
         }
     }
@@ -152,7 +194,8 @@ impl Pool {
 
     /// Takes the user's word that the empty place at a member's address is its new disk.
     fn accept_new_disk(&self, seat: &Seat) -> Result<()> {
-        let record = Visit::new(&self.settings, &seat.address).new_record(&self.settings, self.identity(seat.id))?;
+        let record = Visit::new(&self.settings, &seat.address)
+            .new_record(&self.settings, self.identity(seat.id))?;
         seat.seen.lock().mount_point = record.mount_point;
         self.look_at(seat, true);
         Ok(())
@@ -164,9 +207,19 @@ pub(super) fn check_new_members(present: &[Address], new: &[Address]) -> Result<
         return Err(Error::Refused(format!("a volume has at most {MAX_MEMBERS} members")));
     }
     for (at, address) in new.iter().enumerate() {
-        match present.iter().chain(&new[..at]).find(|other| other.contains(address) || address.contains(other)) {
-            Some(other) if other == address => return Err(Error::Refused(format!("{address} is already a member"))),
-            Some(other) => return Err(Error::Refused(format!("{address} and {other} lie inside one another; members must be apart"))),
+        match present
+            .iter()
+            .chain(&new[..at])
+            .find(|other| other.contains(address) || address.contains(other))
+        {
+            Some(other) if other == address => {
+                return Err(Error::Refused(format!("{address} is already a member")));
+            }
+            Some(other) => {
+                return Err(Error::Refused(format!(
+                    "{address} and {other} lie inside one another; members must be apart"
+                )));
+            }
             None => {}
         }
     }

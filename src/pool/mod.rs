@@ -163,7 +163,11 @@ impl Pool {
         let (seats, code) = (self.seats(), self.code());
         let gone = seats.iter().filter(|seat| !seat.state().is_readable()).count();
         if gone > code.parity() {
-            return Err(self.unavailable(format!("{gone} of {} members are gone, and a {code} code bears the loss of {}", seats.len(), code.parity())));
+            return Err(self.unavailable(format!(
+                "{gone} of {} members are gone, and a {code} code bears the loss of {}",
+                seats.len(),
+                code.parity()
+            )));
         }
         Ok(())
     }
@@ -182,7 +186,11 @@ impl Pool {
     }
 
     fn label(&self, member: MemberId) -> Option<Label> {
-        Some(Label { identity: self.identity(member), epoch: self.epoch()?, holder: self.settings.holder.clone() })
+        Some(Label {
+            identity: self.identity(member),
+            epoch: self.epoch()?,
+            holder: self.settings.holder.clone(),
+        })
     }
 
     fn identity(&self, member: MemberId) -> Identity {

@@ -11,7 +11,10 @@ use super::membership::check_new_members;
 use super::root::{MemberRecord, Root};
 use super::{Catalog, Chores, Error, Pool, Result, Roster, Seat, Settings, State};
 use crate::code::Code;
-use crate::member::{self, Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId, VolumeId};
+use crate::member::{
+    self, Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId,
+    VolumeId,
+};
 
 /// A pool that has been found but not yet written to.
 pub struct Opened {
@@ -28,13 +31,23 @@ impl Pool {
     /// Labels the members. The volume exists once the first root is written.
     pub fn create(settings: Settings, code: Code, addresses: &[Address]) -> Result<Arc<Self>> {
         if addresses.len() < code.shards() {
-            return Err(Error::Refused(format!("a {code} code needs {} members, and {} were given", code.shards(), addresses.len())));
+            return Err(Error::Refused(format!(
+                "a {code} code needs {} members, and {} were given",
+                code.shards(),
+                addresses.len()
+            )));
         }
         check_new_members(&[], addresses)?;
-        let visits = settings.each(addresses.iter().collect(), |address| Visit::new(&settings, address));
+        let visits =
+            settings.each(addresses.iter().collect(), |address| Visit::new(&settings, address));
         // An attempt that failed halfway has left labels and nothing else. Carry on from it.
-        let begun = visits.first().and_then(|visit| visit.unused(&settings)).map(|identity| identity.volume);
-        let volume = begun.unwrap_or_else(|| VolumeId(fastrand::Rng::with_seed(!settings.seed).u128(..).to_le_bytes()));
+        let begun = visits
+            .first()
+            .and_then(|visit| visit.unused(&settings))
+            .map(|identity| identity.volume);
+        let volume = begun.unwrap_or_else(|| {
+            VolumeId(fastrand::Rng::with_seed(!settings.seed).u128(..).to_le_bytes())
+        });
         let mut members = Vec::new();
         for (member, visit) in (1..).map(MemberId).zip(visits) {
             members.push((visit.new_record(&settings, Identity { volume, member })?, Some(visit)));
@@ -60,10 +73,18 @@ impl Pool {
     /// Reads the newest root and its journal. It writes nothing.
     pub fn open(settings: Settings, named: &[Address]) -> Result<Opened> {
         let Discovery { root, members, mut warnings } = discover(&settings, named)?;
-        let visits = || members.iter().filter_map(|(record, visit)| Some((record.id, visit.as_ref()?)));
-        let rooted: BTreeSet<_> = visits().filter(|(_, visit)| matches!(visit.root, Some(Ok(_)))).map(|(id, _)| id).collect();
+        let visits =
+            || members.iter().filter_map(|(record, visit)| Some((record.id, visit.as_ref()?)));
+        let rooted: BTreeSet<_> = visits()
+            .filter(|(_, visit)| matches!(visit.root, Some(Ok(_))))
+            .map(|(id, _)| id)
+            .collect();
         let epochs = visits().filter_map(|(_, visit)| match &visit.probe {
-            Ok(Probe { contents: Contents::Member { label: Some(label), .. }, .. }) if visit.root.is_some() => Some(label.epoch),
+            Ok(Probe { contents: Contents::Member { label: Some(label), .. }, .. })
+                if visit.root.is_some() =>
+            {
+                Some(label.epoch)
+            }
             _ => None,
         });
         let newest = epochs.fold(root.id.epoch, Epoch::max);
@@ -72,17 +93,32 @@ impl Pool {
         let pool = Self::assemble(settings, &root, members);
         pool.look(false);
         let (journal, lost_tail) = pool.read_journal(&root, &rooted);
-        let doubt = lost_tail.or_else(|| (!quorum).then(|| pool.unavailable("too few members answer to be sure that this is the newest state of the volume".into())));
+        let doubt = lost_tail.or_else(|| {
+            (!quorum).then(|| {
+                pool.unavailable(
+                    "too few members answer to be sure that this is the newest state of the volume"
+                        .into(),
+                )
+            })
+        });
         let mut writable = pool.settings.access == Access::Write;
         match doubt {
-            Some(doubt) if writable && pool.settings.accept_rollback => warnings.push(format!("giving up any newer state, as asked: {doubt}")),
+            Some(doubt) if writable && pool.settings.accept_rollback => {
+                warnings.push(format!("giving up any newer state, as asked: {doubt}"))
+            }
             Some(doubt) => {
                 writable = false;
                 warnings.push(format!("read-only, and perhaps not the newest: {doubt}\nIf they are gone for good, mount with --accept-rollback"));
             }
             None => {}
         }
-        Ok(Opened { pool, contents: root.contents, journal, warnings, writable_after: writable.then_some(newest) })
+        Ok(Opened {
+            pool,
+            contents: root.contents,
+            journal,
+            warnings,
+            writable_after: writable.then_some(newest),
+        })
     }
 
     /// Becomes the writer: takes a new epoch and stores it on the members.
@@ -106,10 +142,15 @@ impl Pool {
     /// The clock and chance keep epochs apart even between mounts that never heard of each other.
     fn draw_epoch(&self, after: Epoch) {
         let base = after.0.max(self.clock().wall().as_nanos() as u64);
-        self.epoch.store(base.saturating_add(self.random.lock().u64(1..1 << 24)), Ordering::Relaxed);
+        self.epoch
+            .store(base.saturating_add(self.random.lock().u64(1..1 << 24)), Ordering::Relaxed);
     }
 
-    fn assemble(settings: Settings, root: &Root, members: Vec<(MemberRecord, Option<Visit>)>) -> Arc<Self> {
+    fn assemble(
+        settings: Settings,
+        root: &Root,
+        members: Vec<(MemberRecord, Option<Visit>)>,
+    ) -> Arc<Self> {
         let seat = |(record, visit): (MemberRecord, Option<Visit>)| {
             let (member, reason) = match visit.map(|visit| visit.member) {
                 Some(Ok(member)) => (Some(member), String::new()),
@@ -124,7 +165,12 @@ impl Pool {
         Arc::new(Self {
             volume: root.volume,
             epoch: AtomicU64::new(0),
-            roster: RwLock::new(Roster { code: root.code, quorum: root.code.data(), seats, next_member: root.next_member }),
+            roster: RwLock::new(Roster {
+                code: root.code,
+                quorum: root.code.data(),
+                seats,
+                next_member: root.next_member,
+            }),
             catalog: Catalog::default(),
             chores: Mutex::new(root.chores),
             checkpoint: AtomicU64::new(0),
@@ -147,7 +193,9 @@ fn has_quorum(code: Code, members: &[(MemberRecord, Option<Visit>)]) -> bool {
         match visit.as_ref().map(|visit| (&visit.root, &visit.probe)) {
             Some((Some(Ok(_) | Err(member::Error::Missing)), _)) => {}
             Some((Some(Err(member::Error::Damaged(_))), _)) => damaged += 1,
-            Some((None, Ok(probe))) if probe.contents == Contents::Vacant && probe.site.mount_point == record.mount_point => {}
+            Some((None, Ok(probe)))
+                if probe.contents == Contents::Vacant
+                    && probe.site.mount_point == record.mount_point => {}
             _ => unheard += 1,
         }
     }

@@ -33,32 +33,46 @@ impl Spread {
     pub fn new(code: Code, bins: &[Bin]) -> Self {
         let mut order: Vec<usize> = (0..bins.len()).collect();
         order.sort_by_key(|&bin| (&bins[bin].site.host, bins[bin].site.device));
-        let device = |members: &[usize]| Device { members: members.to_vec(), bytes: bins[members[0]].bytes };
-        let host = |members: &[usize]| members.chunk_by(|&a, &b| bins[a].site.device == bins[b].site.device).map(device).collect();
-        let hosts = order.chunk_by(|&a, &b| bins[a].site.host == bins[b].site.host).map(host).collect();
+        let device =
+            |members: &[usize]| Device { members: members.to_vec(), bytes: bins[members[0]].bytes };
+        let host = |members: &[usize]| {
+            members
+                .chunk_by(|&a, &b| bins[a].site.device == bins[b].site.device)
+                .map(device)
+                .collect()
+        };
+        let hosts =
+            order.chunk_by(|&a, &b| bins[a].site.host == bins[b].site.host).map(host).collect();
         let columns = code.shards().min(bins.len());
-        let mut spread = Self { hosts, bins: bins.len(), columns, per_host: columns, per_device: columns };
+        let mut spread =
+            Self { hosts, bins: bins.len(), columns, per_host: columns, per_device: columns };
         // A limit is worth the space that it costs only if losing the whole domain is then survivable.
-        let least = |fits: &dyn Fn(usize) -> bool| (1..=code.parity()).find(|&limit| fits(limit)).unwrap_or(columns);
+        let least = |fits: &dyn Fn(usize) -> bool| {
+            (1..=code.parity()).find(|&limit| fits(limit)).unwrap_or(columns)
+        };
         spread.per_host = least(&|limit| spread.slots(limit, columns) >= columns);
         spread.per_device = least(&|limit| spread.slots(spread.per_host, limit) >= columns);
         spread
     }
 
     fn slots(&self, per_host: usize, per_device: usize) -> usize {
-        let on = |host: &Vec<Device>| host.iter().map(|device| device.members.len().min(per_device)).sum::<usize>();
+        let on = |host: &Vec<Device>| {
+            host.iter().map(|device| device.members.len().min(per_device)).sum::<usize>()
+        };
         self.hosts.iter().map(|host| on(host).min(per_host)).sum()
     }
 
     /// Whether a segment with shards at `others` may have one more at `site`.
     pub fn allows(&self, others: &[Site], site: &Site) -> bool {
         let on_host = others.iter().filter(|other| other.host == site.host);
-        on_host.clone().count() < self.per_host && on_host.filter(|other| other.device == site.device).count() < self.per_device
+        on_host.clone().count() < self.per_host
+            && on_host.filter(|other| other.device == site.device).count() < self.per_device
     }
 
     /// The bytes that each shard index can take in all. k times this is the usable space.
     pub fn height(&self) -> f64 {
-        let (mut low, mut high) = (0.0, self.hosts.iter().flatten().map(|device| device.bytes).sum::<f64>());
+        let (mut low, mut high) =
+            (0.0, self.hosts.iter().flatten().map(|device| device.bytes).sum::<f64>());
         for _ in 0..80 {
             let middle = (low + high) / 2.0;
             let filled: f64 = self.hosts.iter().map(|host| self.host_share(host, middle)).sum();
@@ -72,7 +86,10 @@ impl Spread {
     }
 
     fn host_share(&self, host: &[Device], height: f64) -> f64 {
-        host.iter().map(|device| self.device_share(device, height)).sum::<f64>().min(self.per_host as f64)
+        host.iter()
+            .map(|device| self.device_share(device, height))
+            .sum::<f64>()
+            .min(self.per_host as f64)
     }
 
     /// For each bin, the fraction of segments that should have a shard there. Bins must not be empty.
@@ -81,8 +98,12 @@ impl Spread {
         for host in &self.hosts {
             let wanted: f64 = host.iter().map(|device| self.device_share(device, height)).sum();
             for device in host {
-                let share = self.device_share(device, height) * self.host_share(host, height) / wanted;
-                device.members.iter().for_each(|&bin| shares[bin] = share / device.members.len() as f64);
+                let share =
+                    self.device_share(device, height) * self.host_share(host, height) / wanted;
+                device
+                    .members
+                    .iter()
+                    .for_each(|&bin| shares[bin] = share / device.members.len() as f64);
             }
         }
         shares
@@ -109,7 +130,10 @@ mod tests {
     use super::*;
 
     fn bins(members: &[(&str, u64, f64)]) -> Vec<Bin> {
-        let bin = |&(host, device, bytes): &(&str, u64, f64)| Bin { site: Site { host: host.into(), device, ..Site::default() }, bytes };
+        let bin = |&(host, device, bytes): &(&str, u64, f64)| Bin {
+            site: Site { host: host.into(), device, ..Site::default() },
+            bytes,
+        };
         members.iter().map(bin).collect()
     }
 
@@ -131,12 +155,16 @@ mod tests {
         let code = Code::new(4, 2).unwrap();
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20 {
-            let mut members = disks(&(0..random.usize(6..12)).map(|_| random.u32(100..800).into()).collect::<Vec<_>>());
+            let mut members = disks(
+                &(0..random.usize(6..12)).map(|_| random.u32(100..800).into()).collect::<Vec<_>>(),
+            );
             let (best, mut placed) = (Spread::new(code, &members).height(), 0);
             while Spread::new(code, &members).height() >= 2.0 {
                 let picked = Spread::new(code, &members).pick(placed);
                 assert_eq!(picked.iter().collect::<std::collections::HashSet<_>>().len(), 6);
-                picked.iter().for_each(|&bin| members[bin].bytes = (members[bin].bytes - 1.0).max(1e-3));
+                picked
+                    .iter()
+                    .for_each(|&bin| members[bin].bytes = (members[bin].bytes - 1.0).max(1e-3));
                 placed += 1;
             }
             assert!((0.97..1.01).contains(&(placed as f64 / best)), "{placed} of {best}");
@@ -145,10 +173,21 @@ mod tests {
 
     #[test]
     fn no_host_gets_more_shards_than_it_must() {
-        let members = bins(&[("a", 1, 900.0), ("a", 2, 900.0), ("a", 3, 900.0), ("a", 4, 900.0), ("b", 1, 50.0), ("b", 2, 70.0), ("c", 1, 80.0), ("c", 2, 10.0), ("c", 3, 30.0)]);
+        let members = bins(&[
+            ("a", 1, 900.0),
+            ("a", 2, 900.0),
+            ("a", 3, 900.0),
+            ("a", 4, 900.0),
+            ("b", 1, 50.0),
+            ("b", 2, 70.0),
+            ("c", 1, 80.0),
+            ("c", 2, 10.0),
+            ("c", 3, 30.0),
+        ]);
         let spread = Spread::new(Code::new(4, 2).unwrap(), &members);
         for turn in 0..200 {
-            let mut hosts: Vec<_> = spread.pick(turn).iter().map(|&bin| &*members[bin].site.host).collect();
+            let mut hosts: Vec<_> =
+                spread.pick(turn).iter().map(|&bin| &*members[bin].site.host).collect();
             hosts.sort();
             assert_eq!(hosts, ["a", "a", "b", "b", "c", "c"]);
         }

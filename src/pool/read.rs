@@ -12,14 +12,20 @@ impl Pool {
     /// Fills `out` with the segment's bytes from `offset`, or fails.
     pub fn read(&self, segment: &Segment, offset: usize, out: &mut [u8]) -> Result<()> {
         if offset.saturating_add(out.len()) > segment.layout().length() {
-            return Err(Error::corrupt(format!("a reference past the end of segment {}", segment.id())));
+            return Err(Error::corrupt(format!(
+                "a reference past the end of segment {}",
+                segment.id()
+            )));
         }
-        out.chunks_mut(STEP).zip((offset..).step_by(STEP)).try_for_each(|(out, offset)| self.read_step(segment, offset, out))
+        out.chunks_mut(STEP)
+            .zip((offset..).step_by(STEP))
+            .try_for_each(|(out, offset)| self.read_step(segment, offset, out))
     }
 
     fn read_step(&self, segment: &Segment, offset: usize, out: &mut [u8]) -> Result<()> {
         let starts = (offset - offset % BLOCK..offset + out.len()).step_by(BLOCK);
-        let blocks: Vec<(ShardIndex, u64)> = starts.clone().map(|start| segment.layout().locate(start)).collect();
+        let blocks: Vec<(ShardIndex, u64)> =
+            starts.clone().map(|start| segment.layout().locate(start)).collect();
         let mut rows = Rows::new(self, segment, hull(blocks.iter()));
 
         // A healthy read takes just the blocks that it needs, with one call to each member.
@@ -27,14 +33,19 @@ impl Pool {
         for index in (shards(blocks.iter()) - avoid).iter() {
             rows.load(index, hull(blocks.iter().filter(|block| block.0 == index)));
         }
-        let lacking: Vec<_> = blocks.iter().filter(|&&(index, row)| rows.block(index, row).is_none()).collect();
+        let lacking: Vec<_> =
+            blocks.iter().filter(|&&(index, row)| rows.block(index, row).is_none()).collect();
         if !lacking.is_empty() {
             rows.recover(shards(lacking.iter().copied()), hull(lacking.iter().copied()));
         }
 
         for (start, &(index, row)) in starts.zip(&blocks) {
             let Some(block) = rows.block(index, row) else {
-                return Err(self.unavailable(format!("segment {} cannot be read: row {row} has fewer than {} good shards", segment.id(), segment.code().data())));
+                return Err(self.unavailable(format!(
+                    "segment {} cannot be read: row {row} has fewer than {} good shards",
+                    segment.id(),
+                    segment.code().data()
+                )));
             };
             let (from, to) = (start.max(offset), (start + BLOCK).min(offset + out.len()));
             out[from - offset..to - offset].copy_from_slice(&block[from - start..to - start]);
@@ -49,5 +60,8 @@ fn shards<'a>(blocks: impl Iterator<Item = &'a (ShardIndex, u64)>) -> ShardSet {
 
 /// The least run of rows that holds all of `blocks`.
 fn hull<'a>(blocks: impl Iterator<Item = &'a (ShardIndex, u64)>) -> Range<u64> {
-    blocks.map(|&(_, row)| row..row + 1).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or_default()
+    blocks
+        .map(|&(_, row)| row..row + 1)
+        .reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+        .unwrap_or_default()
 }

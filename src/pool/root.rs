@@ -41,7 +41,9 @@ pub struct MemberRecord {
 pub enum Role {
     Active,
     /// Its shards are moving away: to the heir if there is one, or else to any member with room.
-    Leaving { heir: Option<MemberId> },
+    Leaving {
+        heir: Option<MemberId>,
+    },
 }
 
 /// Long jobs that the next mount must carry on.
@@ -63,7 +65,9 @@ impl Root {
     pub fn decode(bytes: &[u8]) -> member::Result<Self> {
         let ((features, body), _): ((Vec<String>, Vec<u8>), _) = envelope::unwrap(MAGIC, bytes)?;
         if !features.is_empty() {
-            return Err(member::Error::Refused(format!("the volume uses features that this mendfs lacks: {features:?}; upgrade mendfs")));
+            return Err(member::Error::Refused(format!(
+                "the volume uses features that this mendfs lacks: {features:?}; upgrade mendfs"
+            )));
         }
         let root: Self = envelope::decode(&body)?;
         if root.journal.len() > root.code.shards() {
@@ -79,10 +83,16 @@ impl Pool {
     pub fn write_root(&self, contents: Vec<u8>) -> Result<Journal> {
         let epoch = self.epoch().ok_or(Error::ReadOnly)?;
         let revision = self.revision.load(Ordering::Relaxed);
-        let id = JournalId { epoch, checkpoint: self.checkpoint.fetch_add(1, Ordering::Relaxed) + 1 };
+        let id =
+            JournalId { epoch, checkpoint: self.checkpoint.fetch_add(1, Ordering::Relaxed) + 1 };
         let (code, quorum, next_member, seats) = {
             let roster = self.roster.read();
-            (roster.code, roster.quorum, roster.next_member, roster.seats.values().cloned().collect::<Vec<_>>())
+            (
+                roster.code,
+                roster.quorum,
+                roster.next_member,
+                roster.seats.values().cloned().collect::<Vec<_>>(),
+            )
         };
         let mut journal = self.place(code, id.checkpoint);
         journal.retain(|seat| seat.state() == State::Online);
@@ -98,7 +108,9 @@ impl Pool {
             contents,
         };
         let bytes = root.encode();
-        let stored = self.settings.each(seats.clone(), |seat| self.write_to(&seat, |member| member.put(Name::Root, &bytes)).map(|()| seat));
+        let stored = self.settings.each(seats.clone(), |seat| {
+            self.write_to(&seat, |member| member.put(Name::Root, &bytes)).map(|()| seat)
+        });
         let stored: Vec<_> = stored.into_iter().flatten().collect();
 
         // A mount that finds only the last root knows only its members and its quorum.
@@ -112,7 +124,8 @@ impl Pool {
         seats.iter().for_each(|seat| seat.set_in_root());
         self.roster.write().quorum = code.data();
         *self.durable_revision.lock() = Some(revision);
-        let usable = journal.len() >= code.data() && journal.iter().all(|seat| stored.iter().any(|other| other.id == seat.id));
+        let usable = journal.len() >= code.data()
+            && journal.iter().all(|seat| stored.iter().any(|other| other.id == seat.id));
         Ok(Journal::new(id, code, journal, usable))
     }
 }
@@ -124,6 +137,8 @@ mod tests {
     #[test]
     fn unknown_features_are_refused_by_name() {
         let bytes = envelope::wrap(MAGIC, &(vec!["snapshots"], vec![1u8, 2, 3]));
-        assert!(matches!(Root::decode(&bytes), Err(member::Error::Refused(why)) if why.contains("snapshots")));
+        assert!(
+            matches!(Root::decode(&bytes), Err(member::Error::Refused(why)) if why.contains("snapshots"))
+        );
     }
 }

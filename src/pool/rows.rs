@@ -34,7 +34,16 @@ impl<'a> Rows<'a> {
     pub fn new(pool: &'a Pool, segment: &'a Segment, rows: Range<u64>) -> Self {
         let none = vec![ShardSet::default(); (rows.end - rows.start) as usize];
         let frames = vec![Vec::new(); segment.code().shards()];
-        Self { pool, segment, rows, frames, good: none.clone(), tried: none, unsure: ShardSet::default(), fetched_bytes: 0 }
+        Self {
+            pool,
+            segment,
+            rows,
+            frames,
+            good: none.clone(),
+            tried: none,
+            unsure: ShardSet::default(),
+            fetched_bytes: 0,
+        }
     }
 
     pub fn block(&self, index: ShardIndex, row: u64) -> Option<&[u8]> {
@@ -45,8 +54,12 @@ impl<'a> Rows<'a> {
     /// Reads and verifies the part of `rows` that has not been tried on this shard.
     pub fn load(&mut self, index: ShardIndex, rows: Range<u64>) {
         let mut next = rows.start;
-        while let Some(start) = (next..rows.end).find(|&row| !self.tried[self.slot(row)].contains(index)) {
-            next = (start..rows.end).find(|&row| self.tried[self.slot(row)].contains(index)).unwrap_or(rows.end);
+        while let Some(start) =
+            (next..rows.end).find(|&row| !self.tried[self.slot(row)].contains(index))
+        {
+            next = (start..rows.end)
+                .find(|&row| self.tried[self.slot(row)].contains(index))
+                .unwrap_or(rows.end);
             let slots = self.slot(start)..self.slot(next);
             self.tried[slots].iter_mut().for_each(|tried| tried.insert(index));
             let seat = self.pool.seat(self.segment.member(index));
@@ -59,7 +72,8 @@ impl<'a> Rows<'a> {
     }
 
     fn fetch(&mut self, member: &dyn Member, index: ShardIndex, rows: Range<u64>) {
-        let (shard, slots) = (self.segment.coding.shard(index), self.slot(rows.start)..self.slot(rows.end));
+        let (shard, slots) =
+            (self.segment.coding.shard(index), self.slot(rows.start)..self.slot(rows.end));
         self.allocate(index);
         let frames = &mut self.frames[index.get()][slots.start * FRAME..slots.end * FRAME];
         let mut failure = None;
@@ -124,9 +138,13 @@ impl<'a> Rows<'a> {
             }
             let solver = match last.take() {
                 Some((pattern, solver)) if pattern == good => solver,
-                _ => code.solver(&good.iter().take(code.data()).collect::<Vec<_>>(), &unknown.iter().collect::<Vec<_>>()),
+                _ => code.solver(
+                    &good.iter().take(code.data()).collect::<Vec<_>>(),
+                    &unknown.iter().collect::<Vec<_>>(),
+                ),
             };
-            let (mut known, mut found) = (Vec::with_capacity(code.data()), Vec::with_capacity(unknown.len()));
+            let (mut known, mut found) =
+                (Vec::with_capacity(code.data()), Vec::with_capacity(unknown.len()));
             for (index, frames) in code.indexes().zip(&mut self.frames) {
                 if unknown.contains(index) {
                     found.push(&mut frames[at * FRAME..][..BLOCK]);

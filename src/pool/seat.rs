@@ -71,7 +71,12 @@ pub(super) struct Seen {
 }
 
 impl Seat {
-    pub(super) fn new(record: MemberRecord, member: Option<Arc<dyn Member>>, reason: String, now: Duration) -> Self {
+    pub(super) fn new(
+        record: MemberRecord,
+        member: Option<Arc<dyn Member>>,
+        reason: String,
+        now: Duration,
+    ) -> Self {
         let MemberRecord { id, address, mount_point, detached, role, errors } = record;
         let seen = Seen {
             state: State::Offline,
@@ -146,7 +151,15 @@ impl Seat {
 
     pub(super) fn record(&self) -> MemberRecord {
         let seen = self.seen.lock();
-        let (mount_point, detached, role, errors) = (seen.mount_point.clone(), seen.detached, seen.role, seen.errors);
-        MemberRecord { id: self.id, address: self.address.clone(), mount_point, detached, role, errors }
+        let (mount_point, detached, role, errors) =
+            (seen.mount_point.clone(), seen.detached, seen.role, seen.errors);
+        MemberRecord {
+            id: self.id,
+            address: self.address.clone(),
+            mount_point,
+            detached,
+            role,
+            errors,
+        }
     }
 }

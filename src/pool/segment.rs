@@ -42,7 +42,10 @@ impl Segment {
     pub fn new(volume: VolumeId, record: SegmentRecord) -> Result<Self> {
         let SegmentRecord { key, layout, shards, suspect, lacking_since } = record;
         if shards.len() != layout.code().shards() || suspect.0 >> shards.len() != 0 {
-            return Err(Error::corrupt(format!("segment {} has the wrong number of shards", key.id)));
+            return Err(Error::corrupt(format!(
+                "segment {} has the wrong number of shards",
+                key.id
+            )));
         }
         Ok(Self {
             coding: Coding { volume, key, layout },
@@ -56,7 +59,13 @@ impl Segment {
 
     pub fn record(&self) -> SegmentRecord {
         let Coding { key, layout, .. } = self.coding;
-        SegmentRecord { key, layout, shards: self.shards.to_vec(), suspect: self.suspect(), lacking_since: self.lacking_since.load(Relaxed) }
+        SegmentRecord {
+            key,
+            layout,
+            shards: self.shards.to_vec(),
+            suspect: self.suspect(),
+            lacking_since: self.lacking_since.load(Relaxed),
+        }
     }
 
     /// The same segment with some shards on other members, where they count as good.

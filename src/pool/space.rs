@@ -18,14 +18,19 @@ const UNLIMITED: u64 = 1 << 50;
 impl Pool {
     /// The size of a full segment. It is smaller on small members, to keep the reserve small.
     pub fn segment_bytes(&self) -> usize {
-        self.settings.segment_bytes.unwrap_or_else(|| self.shard_bytes() as usize * self.code().data())
+        self.settings
+            .segment_bytes
+            .unwrap_or_else(|| self.shard_bytes() as usize * self.code().data())
     }
 
     fn shard_bytes(&self) -> u64 {
         let seats = self.seats();
-        let totals = seats.iter().filter_map(|seat| Some(seat.space()?.total / neighbours(&seats, &seat.site())));
+        let totals = seats
+            .iter()
+            .filter_map(|seat| Some(seat.space()?.total / neighbours(&seats, &seat.site())));
         let largest = u64::from(MAX_SEGMENT) / self.code().data() as u64;
-        (totals.min().unwrap_or(UNLIMITED) / 128).clamp(SHARD_STEP, largest) / SHARD_STEP * SHARD_STEP
+        (totals.min().unwrap_or(UNLIMITED) / 128).clamp(SHARD_STEP, largest) / SHARD_STEP
+            * SHARD_STEP
     }
 
     /// What each member keeps free, so that a full volume can still take a journal, a checkpoint
@@ -61,7 +66,10 @@ impl Pool {
             return false;
         }
         let mut others = self.takers();
-        others.retain(|other| other.id != seat.id && other.space().is_none_or(|space| space.free >= self.reserve() / 8));
+        others.retain(|other| {
+            other.id != seat.id
+                && other.space().is_none_or(|space| space.free >= self.reserve() / 8)
+        });
         self.room_on(&others, self.reserve()) > 0
     }
 
@@ -80,7 +88,9 @@ impl Pool {
     pub(super) fn place(&self, code: Code, turn: u64) -> Vec<Arc<Seat>> {
         let (takers, reserve) = (self.takers(), self.reserve());
         // The small terms keep the choice sensible inside the reserve.
-        let weight = |seat: &Seat| (spare(&takers, seat, reserve) + spare(&takers, seat, 0) / 1024 + 1) as f64;
+        let weight = |seat: &Seat| {
+            (spare(&takers, seat, reserve) + spare(&takers, seat, 0) / 1024 + 1) as f64
+        };
         let picked = Spread::new(code, &bins(&takers, weight)).pick(turn);
         let mut seats: Vec<_> = picked.into_iter().map(|bin| takers[bin].clone()).collect();
         let mut rest = self.seats();
@@ -94,9 +104,16 @@ impl Pool {
     }
 
     /// Whether shard `index` may go to `seat` without crowding a host or a device.
-    pub fn keeps_apart(&self, code: Code, holders: &[MemberId], index: ShardIndex, seat: &Seat) -> bool {
+    pub fn keeps_apart(
+        &self,
+        code: Code,
+        holders: &[MemberId],
+        index: ShardIndex,
+        seat: &Seat,
+    ) -> bool {
         let others = holders.iter().enumerate().filter(|&(at, _)| at != index.get());
-        let sites: Vec<_> = others.filter_map(|(_, &member)| Some(self.seat(member)?.site())).collect();
+        let sites: Vec<_> =
+            others.filter_map(|(_, &member)| Some(self.seat(member)?.site())).collect();
         Spread::new(code, &bins(&self.takers(), |_| 1.0)).allows(&sites, &seat.site())
     }
 
@@ -109,7 +126,9 @@ impl Pool {
     pub fn stored_bytes(&self) -> BTreeMap<MemberId, u64> {
         let mut stored = BTreeMap::new();
         for segment in self.catalog.all() {
-            segment.placement().for_each(|(_, member)| *stored.entry(member).or_default() += segment.layout().shard_bytes());
+            segment.placement().for_each(|(_, member)| {
+                *stored.entry(member).or_default() += segment.layout().shard_bytes()
+            });
         }
         stored
     }
@@ -121,14 +140,19 @@ impl Pool {
         for seat in self.seats().iter().filter(|seat| seat.state().is_readable()) {
             *ours.entry(device(&seat.site())).or_default() += stored.get(&seat.id).unwrap_or(&0);
         }
-        let capacity = |seat: &Seat| (spare(seats, seat, reserve) + ours.get(&device(&seat.site())).unwrap_or(&0) + 1) as f64;
+        let capacity = |seat: &Seat| {
+            (spare(seats, seat, reserve) + ours.get(&device(&seat.site())).unwrap_or(&0) + 1) as f64
+        };
         Spread::new(code, &bins(seats, capacity))
     }
 
     /// Says so if one device or host holds more members than the volume can lose.
     pub fn crowding(&self) -> Option<String> {
         let (takers, code) = (self.takers(), self.code());
-        let crowd = takers.iter().map(|seat| (neighbours(&takers, &seat.site()), seat)).max_by_key(|&(count, _)| count);
+        let crowd = takers
+            .iter()
+            .map(|seat| (neighbours(&takers, &seat.site()), seat))
+            .max_by_key(|&(count, _)| count);
         let (count, seat) = crowd.filter(|(_, seat)| seat.space().is_some())?;
         let others = vec![seat.site(); code.parity()];
         (count as usize > code.parity() && Spread::new(code, &bins(&takers, |_| 1.0)).allows(&others, &seat.site())).then(|| {

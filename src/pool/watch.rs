@@ -28,14 +28,25 @@ impl Pool {
 
     fn judge(&self, seat: &Seat, member: &dyn Member, probe: Probe) -> member::Result<()> {
         let Probe { contents, site, space, disturbed } = probe;
-        let (mount_point, recorded) = (site.mount_point.clone(), seat.seen.lock().mount_point.clone());
+        let (mount_point, recorded) =
+            (site.mount_point.clone(), seat.seen.lock().mount_point.clone());
         let (state, reason) = match contents {
-            Contents::Vacant if mount_point == recorded => (State::Lost, "its contents are gone".into()),
-            Contents::Vacant => (State::Offline, format!("no disk is mounted at {}", recorded.display())),
+            Contents::Vacant if mount_point == recorded => {
+                (State::Lost, "its contents are gone".into())
+            }
+            Contents::Vacant => {
+                (State::Offline, format!("no disk is mounted at {}", recorded.display()))
+            }
             Contents::Foreign(entry) => (State::Foreign, format!("it holds {entry}")),
-            Contents::Member { identity, .. } if identity.volume != self.volume => (State::Foreign, "it belongs to another volume".into()),
-            Contents::Member { identity, .. } if identity.member != seat.id => (State::Foreign, "another member is in its place".into()),
-            Contents::Member { label: None, .. } if self.epoch().is_some() => (State::Lost, "its label is gone".into()),
+            Contents::Member { identity, .. } if identity.volume != self.volume => {
+                (State::Foreign, "it belongs to another volume".into())
+            }
+            Contents::Member { identity, .. } if identity.member != seat.id => {
+                (State::Foreign, "another member is in its place".into())
+            }
+            Contents::Member { label: None, .. } if self.epoch().is_some() => {
+                (State::Lost, "its label is gone".into())
+            }
             Contents::Member { label, .. } => {
                 {
                     let mut seen = seat.seen.lock();
@@ -45,7 +56,8 @@ impl Pool {
                 if mount_point != recorded {
                     self.revise();
                 }
-                let claimed = self.epoch().is_none() || label.map(|label| label.epoch) == self.epoch();
+                let claimed =
+                    self.epoch().is_none() || label.map(|label| label.epoch) == self.epoch();
                 return self.keep(seat, member, claimed && !disturbed);
             }
         };
@@ -71,21 +83,26 @@ impl Pool {
                 seat.seen.lock().full = true;
                 self.set_state(seat, State::Failing, member::Error::Full.to_string());
             }
-            Some(label) if joining || (state == State::Failing && self.has_served_penalty(seat)) => match member.claim(&label) {
-                Ok(()) => {
-                    self.set_state(seat, State::Online, String::new());
-                    // It may lack the newest root, or part of the journal.
-                    self.revise();
+            Some(label)
+                if joining || (state == State::Failing && self.has_served_penalty(seat)) =>
+            {
+                match member.claim(&label) {
+                    Ok(()) => {
+                        self.set_state(seat, State::Online, String::new());
+                        // It may lack the newest root, or part of the journal.
+                        self.revise();
+                    }
+                    Err(error) => self.write_failed(seat, error),
                 }
-                Err(error) => self.write_failed(seat, error),
-            },
+            }
             Some(_) => {}
         }
         Ok(())
     }
 
     fn has_served_penalty(&self, seat: &Seat) -> bool {
-        let served = seat.seen.lock().penalty.is_none_or(|(at, wait)| self.clock().steady() >= at + wait);
+        let served =
+            seat.seen.lock().penalty.is_none_or(|(at, wait)| self.clock().steady() >= at + wait);
         served || self.check_writable().is_err()
     }
 
@@ -106,7 +123,10 @@ impl Pool {
         }
         if let Some(epoch) = self.epoch() {
             // The journal in use is one of this mount's, and the checkpoint that retires it says so.
-            let mut strays: Vec<_> = names.into_iter().filter(|name| !matches!(name, Name::Journal(id) if id.epoch >= epoch)).collect();
+            let mut strays: Vec<_> = names
+                .into_iter()
+                .filter(|name| !matches!(name, Name::Journal(id) if id.epoch >= epoch))
+                .collect();
             strays.sort();
             self.catalog.note_strays(seat.id, strays.into_iter());
         }
@@ -116,7 +136,10 @@ impl Pool {
     /// Makes the lost members again, empty. It does nothing while the volume could not fill them,
     /// so that directories which were only moved aside can be put back.
     pub fn remake_lost(&self) -> Vec<Error> {
-        let lost = self.seats().into_iter().filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
+        let lost = self
+            .seats()
+            .into_iter()
+            .filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
         let refilled = self.check_writable().is_ok() && self.health().unreadable == 0;
         let results = lost.map(|seat| {
             let remade = self.remake(&seat, refilled);
@@ -128,7 +151,9 @@ impl Pool {
 
     /// Restores a label, and if `from_nothing` also the place that holds it.
     pub(super) fn remake(&self, seat: &Seat, from_nothing: bool) -> Result<()> {
-        let (Some(member), Some(label)) = (seat.member.as_deref(), self.label(seat.id)) else { return Ok(()) };
+        let (Some(member), Some(label)) = (seat.member.as_deref(), self.label(seat.id)) else {
+            return Ok(());
+        };
         let _one_at_a_time = seat.looking.lock();
         let mount_point = seat.seen.lock().mount_point.clone();
         let remade = member.probe().and_then(|probe| match probe.contents {
@@ -142,7 +167,11 @@ impl Pool {
     }
 
     /// Runs a write on a member if it is online. A failure takes it out of service.
-    pub fn write_to<T>(&self, seat: &Seat, write: impl FnOnce(&dyn Member) -> member::Result<T>) -> Option<T> {
+    pub fn write_to<T>(
+        &self,
+        seat: &Seat,
+        write: impl FnOnce(&dyn Member) -> member::Result<T>,
+    ) -> Option<T> {
         let member = seat.member.as_deref().filter(|_| seat.state() == State::Online)?;
         write(member).map_err(|error| self.write_failed(seat, error)).ok()
     }
@@ -152,9 +181,13 @@ impl Pool {
         {
             let mut seen = seat.seen.lock();
             let recent = seen.penalty.filter(|&(at, wait)| now < at + wait + LONGEST_PENALTY);
-            let wait = recent.map_or(Duration::ZERO, |(_, wait)| (wait * 2).clamp(Duration::from_secs(1), LONGEST_PENALTY));
-            (seen.penalty, seen.full, seen.needs_survey) = (Some((now, wait)), error == member::Error::Full, true);
-            seen.errors += u64::from(matches!(error, member::Error::Io(_) | member::Error::Damaged(_)));
+            let wait = recent.map_or(Duration::ZERO, |(_, wait)| {
+                (wait * 2).clamp(Duration::from_secs(1), LONGEST_PENALTY)
+            });
+            (seen.penalty, seen.full, seen.needs_survey) =
+                (Some((now, wait)), error == member::Error::Full, true);
+            seen.errors +=
+                u64::from(matches!(error, member::Error::Io(_) | member::Error::Damaged(_)));
         }
         self.set_state(seat, state_after(&error, State::Failing), error.to_string());
     }
@@ -216,6 +249,9 @@ fn state_after(error: &member::Error, otherwise: State) -> State {
     match error {
         member::Error::Unreachable(_) | member::Error::Refused(_) => State::Offline,
         member::Error::Fenced | member::Error::Busy(_) => State::Foreign,
-        member::Error::Missing | member::Error::Damaged(_) | member::Error::Full | member::Error::Io(_) => otherwise,
+        member::Error::Missing
+        | member::Error::Damaged(_)
+        | member::Error::Full
+        | member::Error::Io(_) => otherwise,
     }
 }

@@ -35,7 +35,8 @@ impl Pool {
             lacking_since: 0,
         };
         let draft = self.catalog.hold(Segment::new(self.volume, record.clone())?);
-        let start = |(index, seat): (ShardIndex, Arc<Seat>)| self.start(draft.coding.shard(index), seat);
+        let start =
+            |(index, seat): (ShardIndex, Arc<Seat>)| self.start(draft.coding.shard(index), seat);
         let mut shards: Vec<Outgoing> = code.indexes().zip(seats).map(start).collect();
 
         let rows = record.layout.rows();
@@ -43,12 +44,19 @@ impl Pool {
             encode(record.layout, bytes, first..rows.min(first + BATCH_ROWS), &mut shards);
             for Outgoing { seat, upload, frames, digest, .. } in &mut shards {
                 digest.add(frames);
-                *upload = upload.take().and_then(|mut upload| self.write_to(seat, |_| upload.write(frames)).map(|()| upload));
+                *upload = upload.take().and_then(|mut upload| {
+                    self.write_to(seat, |_| upload.write(frames)).map(|()| upload)
+                });
             }
         }
 
         record.shards = shards.iter().map(|shard| (shard.seat.id, shard.digest)).collect();
-        let commit = |shard: Outgoing| shard.upload.and_then(|upload| self.write_to(&shard.seat, |_| upload.commit())).is_some();
+        let commit = |shard: Outgoing| {
+            shard
+                .upload
+                .and_then(|upload| self.write_to(&shard.seat, |_| upload.commit()))
+                .is_some()
+        };
         let stored = self.settings.each(shards, commit);
         record.suspect = code.indexes().filter(|index| !stored[index.get()]).collect();
         if record.suspect.len() > code.parity() {
@@ -83,10 +91,18 @@ impl Pool {
             garbage.entry(member).or_default().push(name);
         }
         self.settings.each(garbage.into_iter().collect(), |(member, names)| {
-            let Some(seat) = self.seat(member).filter(|seat| seat.state().is_readable()) else { return };
-            let deleted = seat.member.iter().try_for_each(|member| names.iter().try_for_each(|&name| member.delete(name)));
+            let Some(seat) = self.seat(member).filter(|seat| seat.state().is_readable()) else {
+                return;
+            };
+            let deleted = seat
+                .member
+                .iter()
+                .try_for_each(|member| names.iter().try_for_each(|&name| member.delete(name)));
             if let Err(error) = deleted {
-                log::warn!("cannot delete dead shards: {}", Error::member(&seat.address, error.clone()));
+                log::warn!(
+                    "cannot delete dead shards: {}",
+                    Error::member(&seat.address, error.clone())
+                );
                 self.write_failed(&seat, error);
             }
         });
@@ -97,9 +113,12 @@ impl Pool {
 /// checksums all find the blocks in the first-level cache.
 fn encode(layout: Layout, bytes: &[u8], rows: std::ops::Range<u64>, shards: &mut [Outgoing]) {
     let (code, encoder) = (layout.code(), layout.code().encoder());
-    shards.iter_mut().for_each(|shard| shard.frames.resize((rows.end - rows.start) as usize * FRAME, 0));
+    shards
+        .iter_mut()
+        .for_each(|shard| shard.frames.resize((rows.end - rows.start) as usize * FRAME, 0));
     for (row, at) in rows.zip((0..).step_by(FRAME)) {
-        let mut blocks: Vec<&mut [u8]> = shards.iter_mut().map(|shard| &mut shard.frames[at..at + BLOCK]).collect();
+        let mut blocks: Vec<&mut [u8]> =
+            shards.iter_mut().map(|shard| &mut shard.frames[at..at + BLOCK]).collect();
         let (data, parity) = blocks.split_at_mut(code.data());
         for (index, block) in code.indexes().zip(data.iter_mut()) {
             let source = bytes.get(layout.position(index, row)..).unwrap_or_default();
@@ -108,6 +127,8 @@ fn encode(layout: Layout, bytes: &[u8], rows: std::ops::Range<u64>, shards: &mut
             padding.fill(0);
         }
         encoder.solve(row, &data.iter().map(|block| &**block).collect::<Vec<_>>(), parity);
-        shards.iter_mut().for_each(|shard| shard.shard.stamp(row, &mut shard.frames[at..at + FRAME]));
+        shards
+            .iter_mut()
+            .for_each(|shard| shard.shard.stamp(row, &mut shard.frames[at..at + FRAME]));
     }
 }

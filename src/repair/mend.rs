@@ -18,7 +18,8 @@ impl Job<'_> {
     /// Goes on until nothing more can be rebuilt. The caller ends the task, once it has kept the report.
     pub fn mend(&self, policy: &Policy) -> Result<Report> {
         self.pool.check_writable()?;
-        let (started, report) = (self.pool.clock().steady(), Mutex::new(Report::new(policy.strategy)));
+        let (started, report) =
+            (self.pool.clock().steady(), Mutex::new(Report::new(policy.strategy)));
         let mut remade = BTreeSet::new();
         loop {
             let before = (report.lock().rebuilt_shards, remade.len());
@@ -38,7 +39,9 @@ impl Job<'_> {
             self.work_through(queue, policy, &remade, &report)?;
             self.pool.look(true);
             (self.checkpoint)()?;
-            if before == (report.lock().rebuilt_shards, remade.len()) && !self.has_new_loss(policy, &remade) {
+            if before == (report.lock().rebuilt_shards, remade.len())
+                && !self.has_new_loss(policy, &remade)
+            {
                 break;
             }
         }
@@ -49,14 +52,22 @@ impl Job<'_> {
 
     /// Each lost member, with the moment of its loss.
     fn losses(&self) -> Vec<(MemberId, Duration)> {
-        let lost = self.pool.seats().into_iter().filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
+        let lost = self
+            .pool
+            .seats()
+            .into_iter()
+            .filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
         lost.map(|seat| (seat.id, seat.since())).collect()
     }
 
     /// Whether a member that this repair has not yet made again has been lost for long enough.
     fn has_new_loss(&self, policy: &Policy, remade: &BTreeSet<(MemberId, Duration)>) -> bool {
         let now = self.pool.clock().steady();
-        !policy.only_leaving && self.losses().iter().any(|loss| !remade.contains(loss) && now.saturating_sub(loss.1) >= policy.delay)
+        !policy.only_leaving
+            && self
+                .losses()
+                .iter()
+                .any(|loss| !remade.contains(loss) && now.saturating_sub(loss.1) >= policy.delay)
     }
 
     /// The segments that can be helped now. The last is the nearest to loss.
@@ -64,13 +75,21 @@ impl Job<'_> {
         let (reach, mut queue, mut bytes) = (self.pool.reach(), Vec::new(), 0);
         for segment in self.pool.catalog.all() {
             let (lacking, parity) = (reach.lacking(&segment), segment.code().parity());
-            if !policy.wants(self.pool, &segment, lacking) || segment.hopeless.load(Relaxed) || reach.absent(&segment).len() > parity {
+            if !policy.wants(self.pool, &segment, lacking)
+                || segment.hopeless.load(Relaxed)
+                || reach.absent(&segment).len() > parity
+            {
                 continue;
             }
-            let targets = targets::choose(self.pool, &segment, lacking, policy.offline_limit).len() as u64;
+            let targets =
+                targets::choose(self.pool, &segment, lacking, policy.offline_limit).len() as u64;
             if targets > 0 {
                 bytes += targets * segment.layout().shard_bytes();
-                queue.push((parity.saturating_sub(lacking.len()), segment.layout().length(), segment.id()));
+                queue.push((
+                    parity.saturating_sub(lacking.len()),
+                    segment.layout().length(),
+                    segment.id(),
+                ));
             }
         }
         if bytes > 0 {
@@ -81,7 +100,13 @@ impl Job<'_> {
     }
 
     /// Stops early when another member is lost, so that the next round takes both together.
-    fn work_through(&self, queue: Vec<SegmentId>, policy: &Policy, remade: &BTreeSet<(MemberId, Duration)>, report: &Mutex<Report>) -> Result<()> {
+    fn work_through(
+        &self,
+        queue: Vec<SegmentId>,
+        policy: &Policy,
+        remade: &BTreeSet<(MemberId, Duration)>,
+        report: &Mutex<Report>,
+    ) -> Result<()> {
         let queue = Mutex::new(queue);
         let next = || queue.lock().pop().filter(|_| !self.has_new_loss(policy, remade));
         let work = |()| {
@@ -94,6 +119,8 @@ impl Job<'_> {
             }
             Ok::<(), Error>(())
         };
-        in_parallel(vec![(); if self.pool.is_parallel() { WORKERS } else { 1 }], work).into_iter().collect()
+        in_parallel(vec![(); if self.pool.is_parallel() { WORKERS } else { 1 }], work)
+            .into_iter()
+            .collect()
     }
 }

@@ -25,7 +25,9 @@ enum Move {
 pub fn moves_pending(pool: &Pool) -> bool {
     let code = pool.code();
     let rebalance = pool.chores.lock().rebalance;
-    rebalance || pool.seats().iter().any(|seat| seat.role() != Role::Active) || pool.catalog.all().iter().any(|segment| segment.code() != code)
+    rebalance
+        || pool.seats().iter().any(|seat| seat.role() != Role::Active)
+        || pool.catalog.all().iter().any(|segment| segment.code() != code)
 }
 
 impl Job<'_> {
@@ -72,7 +74,11 @@ impl Job<'_> {
     fn plan_moves(&self) -> Vec<(SegmentId, Move, u64)> {
         let (code, segments) = (self.pool.code(), self.pool.catalog.all());
         let needed = |segment: &Arc<Segment>| match self.leaving(segment).len() as u64 {
-            _ if segment.code() != code => Some((segment.id(), Move::Recode, (segment.layout().length() * code.shards() / code.data()) as u64)),
+            _ if segment.code() != code => Some((
+                segment.id(),
+                Move::Recode,
+                (segment.layout().length() * code.shards() / code.data()) as u64,
+            )),
             0 => None,
             count => Some((segment.id(), Move::Evacuate, count * segment.layout().shard_bytes())),
         };
@@ -82,11 +88,16 @@ impl Job<'_> {
         }
         let (mut balance, reach) = (Balance::new(self.pool), self.pool.reach());
         let wanted = |segment: &Arc<Segment>| {
-            let targets = Some(balance.plan(self.pool, segment)).filter(|targets| !targets.is_empty())?;
+            let targets =
+                Some(balance.plan(self.pool, segment)).filter(|targets| !targets.is_empty())?;
             let bytes = targets.len() as u64 * segment.layout().shard_bytes();
             Some((segment.id(), Move::Copy(targets), bytes))
         };
-        segments.iter().filter(|segment| reach.lacking(segment).is_empty()).filter_map(wanted).collect()
+        segments
+            .iter()
+            .filter(|segment| reach.lacking(segment).is_empty())
+            .filter_map(wanted)
+            .collect()
     }
 
     fn leaving(&self, segment: &Segment) -> ShardSet {
@@ -101,9 +112,14 @@ impl Job<'_> {
             Move::Evacuate => {
                 let sound = self.leaving(segment) - self.pool.reach().lacking(segment);
                 if sound.is_empty() {
-                    return Err(self.pool.unavailable(format!("a shard of segment {} can be neither copied nor rebuilt", segment.id())));
+                    return Err(self.pool.unavailable(format!(
+                        "a shard of segment {} can be neither copied nor rebuilt",
+                        segment.id()
+                    )));
                 }
-                Some(targets::choose(self.pool, segment, sound, Duration::MAX)).filter(|targets| !targets.is_empty()).ok_or_else(|| self.no_room())?
+                Some(targets::choose(self.pool, segment, sound, Duration::MAX))
+                    .filter(|targets| !targets.is_empty())
+                    .ok_or_else(|| self.no_room())?
             }
         };
         let _protects_new_shards = self.pool.relocate(segment, &targets::moves(segment, &targets));
@@ -116,16 +132,25 @@ impl Job<'_> {
         if self.pool.spare_bytes(target) < segment.layout().shard_bytes() {
             return Err(Error::Full);
         }
-        let source = self.pool.seat(segment.member(*index)).and_then(|seat| seat.member.clone()).ok_or_else(|| self.no_room())?;
-        let mut upload = self.pool.write_to(target, |member| segment.coding.shard(*index).create(member));
+        let source = self
+            .pool
+            .seat(segment.member(*index))
+            .and_then(|seat| seat.member.clone())
+            .ok_or_else(|| self.no_room())?;
+        let mut upload =
+            self.pool.write_to(target, |member| segment.coding.shard(*index).create(member));
         let read = read_shard(segment, *index, &*source, |frames| {
-            upload = upload.take().and_then(|mut upload| self.pool.write_to(target, |_| upload.write(frames)).map(|()| upload));
+            upload = upload.take().and_then(|mut upload| {
+                self.pool.write_to(target, |_| upload.write(frames)).map(|()| upload)
+            });
         });
         if let Err(error) = read {
             self.pool.read_failed(segment, *index, error.clone());
             return Err(Error::member(source.address(), error));
         }
-        upload.and_then(|upload| self.pool.write_to(target, |_| upload.commit())).ok_or_else(|| Error::Refused(target.describe()))
+        upload
+            .and_then(|upload| self.pool.write_to(target, |_| upload.commit()))
+            .ok_or_else(|| Error::Refused(target.describe()))
     }
 
     fn recode(&self, segment: &Arc<Segment>) -> Result<()> {
@@ -146,7 +171,11 @@ impl Job<'_> {
     }
 
     fn no_room(&self) -> Error {
-        if self.pool.takers().len() < self.pool.code().shards() { self.pool.unavailable("too few members take shards".into()) } else { Error::Full }
+        if self.pool.takers().len() < self.pool.code().shards() {
+            self.pool.unavailable("too few members take shards".into())
+        } else {
+            Error::Full
+        }
     }
 
     /// Forgets the members that have left, and only then empties them.
@@ -157,7 +186,9 @@ impl Job<'_> {
         let gone = self.pool.dismiss();
         (self.checkpoint)()?;
         for seat in gone.iter().filter(|seat| seat.state().is_readable()) {
-            let empty = |member: &Arc<dyn member::Member>| member.list()?.into_iter().try_for_each(|name| member.delete(name));
+            let empty = |member: &Arc<dyn member::Member>| {
+                member.list()?.into_iter().try_for_each(|name| member.delete(name))
+            };
             if let Err(error) = seat.member.iter().try_for_each(empty) {
                 log::warn!("{} has left, and still holds old shards: {error}", seat.address);
             }

@@ -25,7 +25,12 @@ pub struct Pace {
 
 impl Pace {
     pub fn new(rate: Option<u64>) -> Self {
-        Self { rate, user_busy: AtomicBool::new(false), paid: Mutex::new(Instant::now()), stop: Bell::default() }
+        Self {
+            rate,
+            user_busy: AtomicBool::new(false),
+            paid: Mutex::new(Instant::now()),
+            stop: Bell::default(),
+        }
     }
 
     pub fn note_user_io(&self) {
@@ -48,7 +53,9 @@ impl Pace {
         let bytes = work();
         let price = match self.rate {
             Some(rate) => Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64),
-            None if self.user_busy.swap(false, Relaxed) => started.elapsed() + (started.elapsed() * YIELD).min(LONGEST_YIELD),
+            None if self.user_busy.swap(false, Relaxed) => {
+                started.elapsed() + (started.elapsed() * YIELD).min(LONGEST_YIELD)
+            }
             None => Duration::ZERO,
         };
         let mut paid = self.paid.lock();

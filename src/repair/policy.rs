@@ -35,7 +35,10 @@ impl Policy {
     /// How much longer this segment's repair is held back, if it is.
     pub fn wait_left(&self, pool: &Pool, segment: &Segment, lacking: ShardSet) -> Option<Duration> {
         let Batching { threshold, deadline } = self.batching?;
-        if lacking.is_empty() || lacking.len() >= threshold.min(segment.code().parity()) || is_leaving(pool, segment, lacking) {
+        if lacking.is_empty()
+            || lacking.len() >= threshold.min(segment.code().parity())
+            || is_leaving(pool, segment, lacking)
+        {
             return None;
         }
         let now = pool.clock().wall();
@@ -54,10 +57,13 @@ impl Policy {
             }
             return false;
         }
-        (!self.only_leaving || is_leaving(pool, segment, lacking)) && self.wait_left(pool, segment, lacking).is_none()
+        (!self.only_leaving || is_leaving(pool, segment, lacking))
+            && self.wait_left(pool, segment, lacking).is_none()
     }
 }
 
 fn is_leaving(pool: &Pool, segment: &Segment, shards: ShardSet) -> bool {
-    shards.iter().any(|index| pool.seat(segment.member(index)).is_none_or(|seat| seat.role() != Role::Active))
+    shards.iter().any(|index| {
+        pool.seat(segment.member(index)).is_none_or(|seat| seat.role() != Role::Active)
+    })
 }

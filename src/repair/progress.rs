@@ -37,13 +37,18 @@ impl Progress {
     pub fn current(&self) -> Option<Activity> {
         let tasks = self.0.lock();
         let (&task, &Tally { started, done, left }) = tasks.first_key_value()?;
-        let seconds_left = (done > 0).then(|| (started.elapsed().as_secs_f64() * left as f64 / done as f64).ceil() as u64);
+        let seconds_left = (done > 0)
+            .then(|| (started.elapsed().as_secs_f64() * left as f64 / done as f64).ceil() as u64);
         Some(Activity { task, done_bytes: done, total_bytes: done + left, seconds_left })
     }
 
     /// Starts a task, or corrects what it has left.
     pub(super) fn expect(&self, task: Task, left: u64) {
-        self.0.lock().entry(task).or_insert_with(|| Tally { started: Instant::now(), done: 0, left }).left = left;
+        self.0
+            .lock()
+            .entry(task)
+            .or_insert_with(|| Tally { started: Instant::now(), done: 0, left })
+            .left = left;
     }
 
     pub(super) fn advance(&self, task: Task, bytes: u64) {

@@ -21,13 +21,23 @@ impl Job<'_> {
             if targets.is_empty() || reach.absent(&segment).len() > code.parity() {
                 break;
             }
-            let _protects_new_shards = self.pool.relocate(&segment, &targets::moves(&segment, &targets));
+            let _protects_new_shards =
+                self.pool.relocate(&segment, &targets::moves(&segment, &targets));
             // A failure that points at nobody would make the same plan again.
-            let attempt = Some((lacking, targets.iter().map(|(_, seat)| seat.id).collect::<Vec<_>>()));
+            let attempt =
+                Some((lacking, targets.iter().map(|(_, seat)| seat.id).collect::<Vec<_>>()));
             let last_resort = lacking.len() > code.parity() || attempt == last_try;
-            let stored = if last_resort { self.salvage(&segment, targets, report) } else { self.exchange(&segment, lacking, targets, policy.strategy, report) };
+            let stored = if last_resort {
+                self.salvage(&segment, targets, report)
+            } else {
+                self.exchange(&segment, lacking, targets, policy.strategy, report)
+            };
             targets::record(self.pool, &segment, &stored);
-            report.lock().count_bound(segment.layout(), stored.len(), code.shards() - lacking.len());
+            report.lock().count_bound(
+                segment.layout(),
+                stored.len(),
+                code.shards() - lacking.len(),
+            );
             bytes += stored.len() as u64 * segment.layout().shard_bytes();
             if last_resort || (stored.len() == lacking.len()) {
                 break;
@@ -38,17 +48,27 @@ impl Job<'_> {
     }
 
     /// Returns the targets that now hold their shards.
-    fn exchange(&self, segment: &Arc<Segment>, lacking: ShardSet, targets: Vec<Target>, strategy: Option<Strategy>, report: &Mutex<Report>) -> Vec<Target> {
-        let helpers: Vec<_> = segment.code().indexes().filter(|&index| !lacking.contains(index)).collect();
+    fn exchange(
+        &self,
+        segment: &Arc<Segment>,
+        lacking: ShardSet,
+        targets: Vec<Target>,
+        strategy: Option<Strategy>,
+        report: &Mutex<Report>,
+    ) -> Vec<Target> {
+        let helpers: Vec<_> =
+            segment.code().indexes().filter(|&index| !lacking.contains(index)).collect();
         let mut members = vec![None; segment.code().shards()];
         for &index in &helpers {
-            members[index.get()] = self.pool.seat(segment.member(index)).and_then(|seat| seat.member.clone());
+            members[index.get()] =
+                self.pool.seat(segment.member(index)).and_then(|seat| seat.member.clone());
         }
         for (index, seat) in &targets {
             members[index.get()] = seat.member.clone();
         }
         let newcomers = targets.iter().map(|&(index, _)| (index, segment.digest(index))).collect();
-        let mut plan = Plan { coding: segment.coding, strategy: Strategy::Cooperative, helpers, newcomers };
+        let mut plan =
+            Plan { coding: segment.coding, strategy: Strategy::Cooperative, helpers, newcomers };
         plan.strategy = exchange::choose(strategy, &plan, &members);
 
         let mut stored = Vec::new();
@@ -56,20 +76,41 @@ impl Job<'_> {
             report.lock().count(plan.strategy, &target.1.address, &outcome);
             match outcome.failure {
                 None => stored.push(target.clone()),
-                Some(Failure::Helper(index, error)) if plan.helpers.contains(&index) => self.pool.read_failed(segment, index, error),
-                Some(Failure::Newcomer(index, error)) => {
-                    targets.iter().filter(|target| target.0 == index).for_each(|target| self.store_failed(target, error.clone(), report));
+                Some(Failure::Helper(index, error)) if plan.helpers.contains(&index) => {
+                    self.pool.read_failed(segment, index, error)
                 }
-                Some(Failure::WrongDigest) => log::warn!("{} rebuilt a wrong shard of segment {}, and dropped it", target.1.address, segment.id()),
+                Some(Failure::Newcomer(index, error)) => {
+                    targets
+                        .iter()
+                        .filter(|target| target.0 == index)
+                        .for_each(|target| self.store_failed(target, error.clone(), report));
+                }
+                Some(Failure::WrongDigest) => log::warn!(
+                    "{} rebuilt a wrong shard of segment {}, and dropped it",
+                    target.1.address,
+                    segment.id()
+                ),
                 Some(Failure::Helper(..) | Failure::Abandoned) => {}
             }
         }
         stored
     }
 
-    pub(super) fn store_failed(&self, (_, seat): &Target, error: member::Error, report: &Mutex<Report>) {
-        let advice = if error == member::Error::Full { "; free space there, or move it with `mendfs replace`" } else { "" };
-        report.lock().note(format!("cannot rebuild {}{advice}", Error::member(&seat.address, error.clone())));
+    pub(super) fn store_failed(
+        &self,
+        (_, seat): &Target,
+        error: member::Error,
+        report: &Mutex<Report>,
+    ) {
+        let advice = if error == member::Error::Full {
+            "; free space there, or move it with `mendfs replace`"
+        } else {
+            ""
+        };
+        report.lock().note(format!(
+            "cannot rebuild {}{advice}",
+            Error::member(&seat.address, error.clone())
+        ));
         self.pool.write_failed(seat, error);
     }
 }

@@ -59,13 +59,21 @@ impl Report {
         self.helper_bytes += outcome.helper_bytes;
         self.exchange_bytes += outcome.exchange_bytes;
         *self.by_strategy.entry(strategy).or_default() += outcome.rebuilt_bytes;
-        self.strategy = self.by_strategy.iter().max_by_key(|&(_, bytes)| bytes).map_or(strategy, |(&most, _)| most);
+        self.strategy = self
+            .by_strategy
+            .iter()
+            .max_by_key(|&(_, bytes)| bytes)
+            .map_or(strategy, |(&most, _)| most);
 
         let address = address.to_string();
-        let at = self.newcomers.binary_search_by(|newcomer| newcomer.address.cmp(&address)).unwrap_or_else(|at| {
-            self.newcomers.insert(at, Newcomer { address, rebuilt_bytes: 0, received_bytes: 0 });
-            at
-        });
+        let at = self
+            .newcomers
+            .binary_search_by(|newcomer| newcomer.address.cmp(&address))
+            .unwrap_or_else(|at| {
+                self.newcomers
+                    .insert(at, Newcomer { address, rebuilt_bytes: 0, received_bytes: 0 });
+                at
+            });
         self.newcomers[at].rebuilt_bytes += outcome.rebuilt_bytes;
         self.newcomers[at].received_bytes += outcome.helper_bytes + outcome.exchange_bytes;
     }
@@ -75,7 +83,8 @@ impl Report {
         let k = layout.code().data();
         if r > 0 {
             let d = d.max(k);
-            self.bound_bytes += layout.rows() * (BLOCK * r * (d + r - 1)) as u64 / (d - k + r) as u64;
+            self.bound_bytes +=
+                layout.rows() * (BLOCK * r * (d + r - 1)) as u64 / (d - k + r) as u64;
         }
     }
 

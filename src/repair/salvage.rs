@@ -31,9 +31,15 @@ struct Patient {
 
 impl Job<'_> {
     /// Returns the targets that now hold whole shards.
-    pub(super) fn salvage(&self, segment: &Segment, targets: Vec<Target>, report: &Mutex<Report>) -> Vec<Target> {
+    pub(super) fn salvage(
+        &self,
+        segment: &Segment,
+        targets: Vec<Target>,
+        report: &Mutex<Report>,
+    ) -> Vec<Target> {
         let wanted: ShardSet = targets.iter().map(|&(index, _)| index).collect();
-        let mut patients: Vec<Patient> = targets.into_iter().map(|target| Patient::new(segment, target)).collect();
+        let mut patients: Vec<Patient> =
+            targets.into_iter().map(|target| Patient::new(segment, target)).collect();
         let (total, mut fetched) = (segment.layout().rows(), 0);
         for first in (0..total).step_by(WINDOW_ROWS as usize) {
             let window = first..total.min(first + WINDOW_ROWS);
@@ -41,7 +47,9 @@ impl Job<'_> {
             for patient in &patients {
                 rows.load(patient.target.0, window.clone());
             }
-            let good = |rows: &Rows<'_>, patient: &Patient| window.clone().filter(|&row| rows.block(patient.target.0, row).is_some()).count();
+            let good = |rows: &Rows<'_>, patient: &Patient| {
+                window.clone().filter(|&row| rows.block(patient.target.0, row).is_some()).count()
+            };
             let before: Vec<_> = patients.iter().map(|patient| good(&rows, patient)).collect();
             rows.recover(wanted, window.clone());
             for (patient, before) in patients.iter_mut().zip(before) {
@@ -58,11 +66,16 @@ impl Job<'_> {
             if !proved {
                 segment.hopeless.store(true, Relaxed);
             }
-            let mut outcome = Outcome { helper_bytes: std::mem::take(&mut fetched), ..Outcome::default() };
+            let mut outcome =
+                Outcome { helper_bytes: std::mem::take(&mut fetched), ..Outcome::default() };
             if proved || (!whole && gains && !risks && in_place) {
                 if !proved {
                     // From now on it is there, and a listing must not take it for sound.
-                    self.pool.read_failed(segment, target.0, member::Error::Damaged("some rows are beyond repair".into()));
+                    self.pool.read_failed(
+                        segment,
+                        target.0,
+                        member::Error::Damaged("some rows are beyond repair".into()),
+                    );
                 }
                 match upload.and_then(|upload| upload.commit()) {
                     Ok(()) if proved => {
@@ -82,8 +95,21 @@ impl Job<'_> {
 impl Patient {
     fn new(segment: &Segment, target: Target) -> Self {
         let shard = segment.coding.shard(target.0);
-        let upload = target.1.member.as_deref().ok_or(member::Error::Missing).and_then(|member| shard.create(member));
-        Self { target, shard, upload, digest: Digest::default(), whole: true, gains: false, risks: false }
+        let upload = target
+            .1
+            .member
+            .as_deref()
+            .ok_or(member::Error::Missing)
+            .and_then(|member| shard.create(member));
+        Self {
+            target,
+            shard,
+            upload,
+            digest: Digest::default(),
+            whole: true,
+            gains: false,
+            risks: false,
+        }
     }
 
     fn take(&mut self, rows: &Rows<'_>, window: std::ops::Range<u64>) {

@@ -36,7 +36,12 @@ impl Job<'_> {
     pub fn scrub_step(&self, policy: Option<&Policy>, tally: &mut ScrubReport) -> Result<bool> {
         let Some(from) = self.pool.chores.lock().scrub_from else { return Ok(true) };
         let end = *tally.end.get_or_insert_with(|| self.pool.new_segment_id());
-        let left = self.pool.catalog.all().into_iter().filter(|segment| (from..end).contains(&segment.id()));
+        let left = self
+            .pool
+            .catalog
+            .all()
+            .into_iter()
+            .filter(|segment| (from..end).contains(&segment.id()));
         let left: Vec<_> = left.map(|segment| (segment.id(), raw_bytes(&segment))).collect();
         self.progress.expect(Task::Scrub, left.iter().map(|&(_, bytes)| bytes).sum());
 
@@ -61,25 +66,40 @@ impl Job<'_> {
     fn scrub_segment(&self, id: SegmentId, policy: Option<&Policy>, tally: &mut ScrubReport) {
         let Some(segment) = self.pool.catalog.get(id) else { return };
         let check = |index: ShardIndex| {
-            let seat = self.pool.seat(segment.member(index)).filter(|seat| seat.state().is_readable())?;
+            let seat =
+                self.pool.seat(segment.member(index)).filter(|seat| seat.state().is_readable())?;
             Some(read_shard(&segment, index, seat.member.as_deref()?, |_| ()))
         };
         let indexes: Vec<_> = segment.code().indexes().collect();
-        let results = if self.pool.is_parallel() { in_parallel(indexes, check) } else { indexes.into_iter().map(check).collect() };
+        let results = if self.pool.is_parallel() {
+            in_parallel(indexes, check)
+        } else {
+            indexes.into_iter().map(check).collect()
+        };
         for (index, result) in segment.code().indexes().zip(results) {
             match result {
                 None => tally.unchecked_shards += 1,
                 Some(Ok(())) => tally.checked_bytes += segment.layout().shard_bytes(),
                 Some(Err(error)) => {
-                    let (gone, away) = (error == member::Error::Missing, matches!(error, member::Error::Unreachable(_)));
-                    tally.checked_bytes += if gone || away { 0 } else { segment.layout().shard_bytes() };
-                    *(if away { &mut tally.unchecked_shards } else { &mut tally.damaged_shards }) += 1;
+                    let (gone, away) = (
+                        error == member::Error::Missing,
+                        matches!(error, member::Error::Unreachable(_)),
+                    );
+                    tally.checked_bytes +=
+                        if gone || away { 0 } else { segment.layout().shard_bytes() };
+                    *(if away {
+                        &mut tally.unchecked_shards
+                    } else {
+                        &mut tally.damaged_shards
+                    }) += 1;
                     self.pool.read_failed(&segment, index, error);
                 }
             }
         }
         segment.hopeless.store(false, Relaxed);
-        if let Some(policy) = policy.filter(|policy| policy.wants(self.pool, &segment, self.pool.reach().lacking(&segment))) {
+        if let Some(policy) = policy
+            .filter(|policy| policy.wants(self.pool, &segment, self.pool.reach().lacking(&segment)))
+        {
             let report = Mutex::new(Report::new(None));
             self.rebuild(id, policy, &report);
             tally.repaired_shards += report.lock().rebuilt_shards;
@@ -92,24 +112,36 @@ fn raw_bytes(segment: &Segment) -> u64 {
 }
 
 /// Reads a whole shard and verifies all of it. Each run of sound frames goes to `take`.
-pub(super) fn read_shard(segment: &Segment, index: ShardIndex, member: &dyn Member, mut take: impl FnMut(&[u8])) -> member::Result<()> {
+pub(super) fn read_shard(
+    segment: &Segment,
+    index: ShardIndex,
+    member: &dyn Member,
+    mut take: impl FnMut(&[u8]),
+) -> member::Result<()> {
     let (shard, rows) = (segment.coding.shard(index), segment.layout().rows());
     let mut header = [0; HEADER];
     if member.read(shard.name(), 0, &mut header)? != HEADER || header[..] != shard.header() {
         return Err(member::Error::Damaged(format!("{} has a wrong header", shard.name())));
     }
-    let (mut buffer, mut digest) = (vec![0; rows.min(WINDOW_ROWS) as usize * FRAME], Digest::default());
+    let (mut buffer, mut digest) =
+        (vec![0; rows.min(WINDOW_ROWS) as usize * FRAME], Digest::default());
     for first in (0..rows).step_by(WINDOW_ROWS as usize) {
         let frames = &mut buffer[..(rows - first).min(WINDOW_ROWS) as usize * FRAME];
         shard.fetch(member, first, frames)?;
-        if let Some((row, _)) = (first..).zip(frames.chunks(FRAME)).find(|(row, frame)| shard.verify(*row, frame).is_none()) {
+        if let Some((row, _)) = (first..)
+            .zip(frames.chunks(FRAME))
+            .find(|(row, frame)| shard.verify(*row, frame).is_none())
+        {
             return Err(shard.damage(row));
         }
         digest.add(frames);
         take(frames);
     }
     if digest != segment.digest(index) {
-        return Err(member::Error::Damaged(format!("{} is not the shard that was written", shard.name())));
+        return Err(member::Error::Damaged(format!(
+            "{} is not the shard that was written",
+            shard.name()
+        )));
     }
     Ok(())
 }

@@ -11,7 +11,12 @@ pub type Target = (ShardIndex, Arc<Seat>);
 
 /// A target for each of `shards` that has one now: its own member if that takes writes, and
 /// another if its own is leaving or has been out of service for `offline_limit`.
-pub fn choose(pool: &Pool, segment: &Segment, shards: ShardSet, offline_limit: Duration) -> Vec<Target> {
+pub fn choose(
+    pool: &Pool,
+    segment: &Segment,
+    shards: ShardSet,
+    offline_limit: Duration,
+) -> Vec<Target> {
     let mut holders: Vec<MemberId> = segment.placement().map(|(_, member)| member).collect();
     let mut targets = Vec::new();
     for index in shards.iter() {
@@ -20,10 +25,19 @@ pub fn choose(pool: &Pool, segment: &Segment, shards: ShardSet, offline_limit: D
             Some(own) if own.takes_shards() => Some(own),
             Some(own) => match own.role() {
                 Role::Leaving { heir } => {
-                    let heir = heir.and_then(|heir| pool.seat(heir)).filter(|heir| heir.role() == Role::Active && !holders.contains(&heir.id));
-                    heir.map_or_else(elsewhere, |heir| Some(heir).filter(|heir| heir.takes_shards()))
+                    let heir = heir
+                        .and_then(|heir| pool.seat(heir))
+                        .filter(|heir| heir.role() == Role::Active && !holders.contains(&heir.id));
+                    heir.map_or_else(elsewhere, |heir| {
+                        Some(heir).filter(|heir| heir.takes_shards())
+                    })
                 }
-                Role::Active if own.state() == State::Failing || pool.clock().steady().saturating_sub(own.since()) >= offline_limit => elsewhere(),
+                Role::Active
+                    if own.state() == State::Failing
+                        || pool.clock().steady().saturating_sub(own.since()) >= offline_limit =>
+                {
+                    elsewhere()
+                }
                 Role::Active => None,
             },
             None => elsewhere(),
@@ -37,14 +51,26 @@ pub fn choose(pool: &Pool, segment: &Segment, shards: ShardSet, offline_limit: D
 }
 
 /// The member with the most room that has no shard of the segment, on a host and device that have few.
-fn spare(pool: &Pool, segment: &Segment, holders: &[MemberId], index: ShardIndex) -> Option<Arc<Seat>> {
+fn spare(
+    pool: &Pool,
+    segment: &Segment,
+    holders: &[MemberId],
+    index: ShardIndex,
+) -> Option<Arc<Seat>> {
     let mut seats = pool.takers();
-    seats.retain(|seat| !holders.contains(&seat.id) && pool.spare_bytes(seat) >= segment.layout().shard_bytes());
-    seats.into_iter().max_by_key(|seat| (pool.keeps_apart(segment.code(), holders, index, seat), pool.spare_bytes(seat)))
+    seats.retain(|seat| {
+        !holders.contains(&seat.id) && pool.spare_bytes(seat) >= segment.layout().shard_bytes()
+    });
+    seats.into_iter().max_by_key(|seat| {
+        (pool.keeps_apart(segment.code(), holders, index, seat), pool.spare_bytes(seat))
+    })
 }
 
 /// The targets that are not where the segment's record has those shards.
-pub fn moves<'a>(segment: &Segment, targets: impl IntoIterator<Item = &'a Target>) -> Vec<(ShardIndex, MemberId)> {
+pub fn moves<'a>(
+    segment: &Segment,
+    targets: impl IntoIterator<Item = &'a Target>,
+) -> Vec<(ShardIndex, MemberId)> {
     let moves = targets.into_iter().map(|(index, seat)| (*index, seat.id));
     moves.filter(|&(index, member)| segment.member(index) != member).collect()
 }

@@ -26,8 +26,12 @@ impl Store {
         }
         let mut durable = self.durable.lock();
         let journaled = durable.journal.as_ref().is_none_or(|journal| !journal.is_empty());
-        let changed = journaled || durable.owes_checkpoint || self.memory() > 0 || self.pool.catalog.has_changes();
-        if changed || self.pool.needs_root() || self.tree.wants_compaction(&self.state.read().tree) {
+        let changed = journaled
+            || durable.owes_checkpoint
+            || self.memory() > 0
+            || self.pool.catalog.has_changes();
+        if changed || self.pool.needs_root() || self.tree.wants_compaction(&self.state.read().tree)
+        {
             self.write_checkpoint(&mut durable)?;
         }
         Ok(())
@@ -46,7 +50,10 @@ impl Store {
         };
         let written = self.write_frozen(durable, &usage, closed);
         match written {
-            Ok(()) => (durable.owes_checkpoint, durable.committed_at, durable.checkpointed_at) = (false, started, started),
+            Ok(()) => {
+                (durable.owes_checkpoint, durable.committed_at, durable.checkpointed_at) =
+                    (false, started, started)
+            }
             Err(_) => {
                 usage.iter().for_each(|&(id, _)| self.state.write().usage.adjust(id, 0));
                 self.pool.revise();
@@ -55,7 +62,12 @@ impl Store {
         written
     }
 
-    fn write_frozen(&self, durable: &mut Durable, usage: &[(SegmentId, u32)], closed: Vec<SegmentId>) -> Result<()> {
+    fn write_frozen(
+        &self,
+        durable: &mut Durable,
+        usage: &[(SegmentId, u32)],
+        closed: Vec<SegmentId>,
+    ) -> Result<()> {
         let catalog = &self.pool.catalog;
         let dead = self.confirm_dead(usage);
         dead.iter().for_each(|&id| self.log.cancel(id));
@@ -66,11 +78,19 @@ impl Store {
             let state = &mut *self.state.write();
             let frozen = Arc::make_mut(&mut state.frozen);
             let mut set = |kind: u8, id: SegmentId, value: Option<Vec<u8>>| {
-                frozen.set(&Key::new(kind).number(id.0), value.as_deref().filter(|_| !dead.contains(&id)), false);
+                frozen.set(
+                    &Key::new(kind).number(id.0),
+                    value.as_deref().filter(|_| !dead.contains(&id)),
+                    false,
+                );
             };
             usage.iter().for_each(|&(id, live)| set(USAGE, id, Some(envelope::encode(&live))));
             for &id in changed.iter().chain(&dead).filter(|id| !state.tree.live.contains_key(id)) {
-                set(SEGMENT, id, catalog.get(id).map(|segment| envelope::encode(&segment.record())));
+                set(
+                    SEGMENT,
+                    id,
+                    catalog.get(id).map(|segment| envelope::encode(&segment.record())),
+                );
             }
             (state.frozen.clone(), state.tree.clone())
         };
@@ -78,9 +98,11 @@ impl Store {
         let (new, written) = self.tree.apply(&old, &frozen.from(&[]).collect::<Vec<_>>())?;
         written.iter().for_each(|segment| catalog.adopt(segment.clone()));
         let journal = self.contents(&new).and_then(|contents| self.pool.write_root(contents));
-        let journal = journal.inspect_err(|_| written.iter().for_each(|segment| catalog.abandon(segment.id())))?;
+        let journal = journal
+            .inspect_err(|_| written.iter().for_each(|segment| catalog.abandon(segment.id())))?;
 
-        let emptied: Vec<_> = old.live.keys().filter(|id| !new.live.contains_key(id)).copied().collect();
+        let emptied: Vec<_> =
+            old.live.keys().filter(|id| !new.live.contains_key(id)).copied().collect();
         {
             let state = &mut *self.state.write();
             (state.tree, state.frozen) = (new, Arc::default());
@@ -98,15 +120,21 @@ impl Store {
     fn confirm_dead(&self, usage: &[(SegmentId, u32)]) -> BTreeSet<SegmentId> {
         let is_unowned = |&id: &SegmentId| {
             let owner = self.read(|view| view.owners(id).next());
-            owner.inspect(|owner| log::error!("segment {id} counts as empty but is kept, because of {owner:?}")).is_none()
+            owner
+                .inspect(|owner| {
+                    log::error!("segment {id} counts as empty but is kept, because of {owner:?}")
+                })
+                .is_none()
         };
         usage.iter().filter(|&&(_, live)| live == 0).map(|&(id, _)| id).filter(is_unowned).collect()
     }
 
     fn contents(&self, tree: &tree::Version) -> Result<Vec<u8>> {
-        let record = |(&id, &live): (&SegmentId, &u32)| Some((self.pool.catalog.get(id)?.record(), live));
+        let record =
+            |(&id, &live): (&SegmentId, &u32)| Some((self.pool.catalog.get(id)?.record(), live));
         let segments = tree.live.iter().map(record).collect::<Option<_>>();
-        let segments = segments.ok_or_else(|| Error::corrupt("a segment of the tree is unknown"))?;
+        let segments =
+            segments.ok_or_else(|| Error::corrupt("a segment of the tree is unknown"))?;
         Ok(envelope::encode(&Contents { top: tree.top, segments }))
     }
 }

@@ -53,10 +53,16 @@ impl Store {
         if self.log.seal_all(&cut.closed).is_err() {
             return false;
         }
-        let sealed = cut.closed.iter().filter_map(|&id| self.pool.catalog.get(id)).map(|segment| segment.record()).collect();
+        let sealed = cut
+            .closed
+            .iter()
+            .filter_map(|&id| self.pool.catalog.get(id))
+            .map(|segment| segment.record())
+            .collect();
         let tail = cut.tail.as_ref().map(|(id, offset, bytes)| (*id, *offset, &bytes[..]));
         let record = envelope::encode(&Record { sealed, tail, ops: &ops });
-        durable.owes_checkpoint = !durable.journal.as_mut().is_some_and(|journal| journal.append(&self.pool, &record));
+        durable.owes_checkpoint =
+            !durable.journal.as_mut().is_some_and(|journal| journal.append(&self.pool, &record));
         !durable.owes_checkpoint
     }
 

@@ -36,7 +36,10 @@ impl Key {
 
     /// The number that `part` starts with, and the rest.
     pub fn split_number(part: &[u8]) -> Result<(u64, &[u8])> {
-        let split = part.split_first().filter(|&(&count, _)| count <= 8).and_then(|(&count, rest)| rest.split_at_checked(count.into()));
+        let split = part
+            .split_first()
+            .filter(|&(&count, _)| count <= 8)
+            .and_then(|(&count, rest)| rest.split_at_checked(count.into()));
         let (digits, rest) = split.ok_or_else(|| Error::corrupt("a malformed key"))?;
         Ok((digits.iter().fold(0, |number, &digit| number << 8 | u64::from(digit)), rest))
     }

@@ -64,8 +64,12 @@ impl Pinned {
             Self::Sealed(segment, span) => pool.read(segment, span.offset as usize, out),
             Self::InMemory(buffer, span) => {
                 let bytes = buffer.bytes.read();
-                let source = bytes.get(span.offset as usize..span.end() as usize).filter(|source| source.len() == out.len());
-                out.copy_from_slice(source.ok_or_else(|| Error::corrupt("a reference past the end of the log"))?);
+                let source = bytes
+                    .get(span.offset as usize..span.end() as usize)
+                    .filter(|source| source.len() == out.len());
+                out.copy_from_slice(
+                    source.ok_or_else(|| Error::corrupt("a reference past the end of the log"))?,
+                );
                 Ok(())
             }
         }
@@ -87,7 +91,8 @@ impl Log {
         let mut guard = self.inner.lock();
         let inner = &mut *guard;
         let open = inner.open.get_or_insert_with(|| {
-            let (capacity, mut memory) = (self.pool.segment_bytes(), inner.spare.pop().unwrap_or_default());
+            let (capacity, mut memory) =
+                (self.pool.segment_bytes(), inner.spare.pop().unwrap_or_default());
             memory.clear();
             memory.reserve_exact(capacity);
             Open { buffer: Buffer::new(self.pool.new_segment_id(), memory), capacity, reported: 0 }
@@ -117,7 +122,8 @@ impl Log {
             let memory = open.buffer.bytes.read();
             let new = &memory[open.reported..];
             if longest_tail.is_some_and(|longest| new.len() <= longest) {
-                tail = (!new.is_empty()).then(|| (open.buffer.id, open.reported as u32, new.to_vec()));
+                tail =
+                    (!new.is_empty()).then(|| (open.buffer.id, open.reported as u32, new.to_vec()));
                 open.reported = memory.len();
             } else {
                 drop(memory);
@@ -129,12 +135,18 @@ impl Log {
 
     pub fn pin(&self, span: Span) -> Result<Pinned> {
         let inner = self.inner.lock();
-        let open = inner.open.as_ref().map(|open| &open.buffer).filter(|buffer| buffer.id == span.segment);
+        let open =
+            inner.open.as_ref().map(|open| &open.buffer).filter(|buffer| buffer.id == span.segment);
         if let Some(buffer) = open.or_else(|| inner.closed.get(&span.segment)) {
             return Ok(Pinned::InMemory(buffer.clone(), span));
         }
         let segment = self.pool.catalog.get(span.segment);
-        Ok(Pinned::Sealed(segment.ok_or_else(|| Error::corrupt(format!("a reference to the unknown segment {}", span.segment)))?, span))
+        Ok(Pinned::Sealed(
+            segment.ok_or_else(|| {
+                Error::corrupt(format!("a reference to the unknown segment {}", span.segment))
+            })?,
+            span,
+        ))
     }
 
     pub fn unsealed_bytes(&self) -> u64 {
@@ -161,7 +173,10 @@ impl Log {
     pub fn drain_backlog(&self) -> Result<()> {
         loop {
             let inner = self.inner.lock();
-            let Some(&oldest) = inner.closed.keys().next().filter(|_| inner.closed.len() > BACKLOG) else { return Ok(()) };
+            let Some(&oldest) = inner.closed.keys().next().filter(|_| inner.closed.len() > BACKLOG)
+            else {
+                return Ok(());
+            };
             drop(inner);
             self.seal_all(&[oldest])?;
         }

@@ -45,11 +45,18 @@ impl Memtable {
     /// With `absent`, the caller knows that the key has no value now.
     pub fn set(&mut self, key: &[u8], value: Option<&[u8]>, absent: bool) -> Option<Entry> {
         let fresh = self.entries.get(key).map_or(absent, |old| old.fresh);
-        self.restore(key, (value.is_some() || !fresh).then(|| Entry { value: value.map(Box::from), fresh }))
+        self.restore(
+            key,
+            (value.is_some() || !fresh).then(|| Entry { value: value.map(Box::from), fresh }),
+        )
     }
 
     pub fn restore(&mut self, key: &[u8], entry: Option<Entry>) -> Option<Entry> {
-        let size = |entry: &Option<Entry>| entry.as_ref().map_or(0, |entry| OVERHEAD + key.len() + entry.value.as_ref().map_or(0, |value| value.len()));
+        let size = |entry: &Option<Entry>| {
+            entry.as_ref().map_or(0, |entry| {
+                OVERHEAD + key.len() + entry.value.as_ref().map_or(0, |value| value.len())
+            })
+        };
         self.bytes += size(&entry);
         let old = match entry {
             Some(entry) => self.entries.insert(key.into(), entry),
@@ -64,7 +71,10 @@ impl Memtable {
         if self.is_empty() {
             *self = newer;
         } else {
-            newer.entries.into_iter().for_each(|(key, entry)| drop(self.restore(&key, Some(entry))));
+            newer
+                .entries
+                .into_iter()
+                .for_each(|(key, entry)| drop(self.restore(&key, Some(entry))));
         }
     }
 }

@@ -17,7 +17,9 @@ impl Store {
     pub fn open(opened: Opened, limits: Limits) -> Result<(Self, Vec<String>)> {
         let Opened { pool, contents, journal, mut warnings, writable_after } = opened;
         let store = Self::create(pool, limits);
-        store.load(&decode(&contents)?).map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
+        store
+            .load(&decode(&contents)?)
+            .map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
         store.recover(journal)?;
         store.pool.look(true);
         if let Some(epoch) = writable_after {
@@ -67,7 +69,8 @@ impl Store {
         let mut state = self.state.write();
         let mut unsealed: BTreeMap<SegmentId, Vec<u8>> = BTreeMap::new();
         for record in journal {
-            let Record { sealed, tail, ops } = postcard::from_bytes(&record).map_err(Error::corrupt)?;
+            let Record { sealed, tail, ops } =
+                postcard::from_bytes(&record).map_err(Error::corrupt)?;
             for record in sealed {
                 unsealed.remove(&record.key.id);
                 state.usage.adjust(record.key.id, 0);
@@ -75,7 +78,10 @@ impl Store {
             }
             if let Some((id, offset, bytes)) = tail {
                 let buffer = unsealed.entry(id).or_default();
-                if buffer.len() != offset as usize || bytes.is_empty() || buffer.len() + bytes.len() > MAX_SEGMENT as usize {
+                if buffer.len() != offset as usize
+                    || bytes.is_empty()
+                    || buffer.len() + bytes.len() > MAX_SEGMENT as usize
+                {
                     return Err(Error::corrupt("the journal's data is out of order"));
                 }
                 buffer.extend_from_slice(bytes);

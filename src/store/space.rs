@@ -32,7 +32,11 @@ impl Store {
     /// Sets `bytes` aside for a write that is about to happen, or fails with [`Error::Full`].
     pub fn admit(&self, bytes: u64) -> Result<()> {
         let bytes = bytes.min(1 << 60) as i64;
-        if self.budget.try_update(Relaxed, Relaxed, |budget| (budget >= bytes).then(|| budget - bytes)).is_ok() {
+        if self
+            .budget
+            .try_update(Relaxed, Relaxed, |budget| (budget >= bytes).then(|| budget - bytes))
+            .is_ok()
+        {
             return Ok(());
         }
         // Read first: a segment that is sealed meanwhile then counts twice, never not at all.
@@ -53,7 +57,9 @@ impl Store {
     /// What is not on the members yet, and room to write the whole tree once more.
     fn promised(&self) -> u64 {
         let state = self.state.read();
-        self.log.unsealed_bytes() + (state.recent.bytes() + state.frozen.bytes()) as u64 / 2 + state.tree.live_bytes()
+        self.log.unsealed_bytes()
+            + (state.recent.bytes() + state.frozen.bytes()) as u64 / 2
+            + state.tree.live_bytes()
     }
 
     /// The bytes in use, and those that can still be written, with what compaction would give back.
@@ -68,22 +74,35 @@ impl Store {
     /// Whether the segments that are still in use are, all in all, more dead than alive.
     pub fn is_bloated(&self) -> bool {
         let in_use = self.tenancies().into_iter().filter(|tenancy| tenancy.live > 0);
-        let (live, length) = in_use.fold((0, 0), |sum, tenancy| (sum.0 + tenancy.live, sum.1 + tenancy.length));
+        let (live, length) =
+            in_use.fold((0, 0), |sum, tenancy| (sum.0 + tenancy.live, sum.1 + tenancy.length));
         length > 2 * live + self.pool.segment_bytes() as u64
     }
 
     /// Segments whose live bytes should be written again elsewhere, the cheapest first, each with its live bytes.
-    pub fn victims(&self, desperate: bool, skip: impl Fn(SegmentId, u64) -> bool) -> Vec<(SegmentId, u64)> {
+    pub fn victims(
+        &self,
+        desperate: bool,
+        skip: impl Fn(SegmentId, u64) -> bool,
+    ) -> Vec<(SegmentId, u64)> {
         let (mut tenancies, small) = (self.tenancies(), self.small_segment_bytes() as u64);
         tenancies.retain(|tenancy| tenancy.live > 0 && !skip(tenancy.id, tenancy.live));
-        let crowded = tenancies.iter().filter(|tenancy| tenancy.length < small).count() > MOST_SMALL;
-        let is_wasteful = |tenancy: &Tenancy| tenancy.is_sparse(desperate) && (desperate || tenancy.length >= small);
-        tenancies.retain(|tenancy| tenancy.damaged || is_wasteful(tenancy) || (crowded && tenancy.length < small));
+        let crowded =
+            tenancies.iter().filter(|tenancy| tenancy.length < small).count() > MOST_SMALL;
+        let is_wasteful = |tenancy: &Tenancy| {
+            tenancy.is_sparse(desperate) && (desperate || tenancy.length >= small)
+        };
+        tenancies.retain(|tenancy| {
+            tenancy.damaged || is_wasteful(tenancy) || (crowded && tenancy.length < small)
+        });
         tenancies.sort_by_key(|tenancy| tenancy.live * 1024 / tenancy.length);
 
         let room = self.pool.room_to_compact().saturating_sub(self.log.unsealed_bytes());
-        let mut left = room.min(ROUND * self.pool.segment_bytes() as u64).max(room.min(tenancies.first().map_or(0, |first| first.live)));
-        tenancies.retain(|tenancy| left.checked_sub(tenancy.live).map(|rest| left = rest).is_some());
+        let mut left = room
+            .min(ROUND * self.pool.segment_bytes() as u64)
+            .max(room.min(tenancies.first().map_or(0, |first| first.live)));
+        tenancies
+            .retain(|tenancy| left.checked_sub(tenancy.live).map(|rest| left = rest).is_some());
         tenancies.iter().map(|tenancy| (tenancy.id, tenancy.live)).collect()
     }
 
@@ -95,7 +114,12 @@ impl Store {
         let counts: Vec<_> = self.state.read().usage.iter().collect();
         let tenancy = |(id, live): (SegmentId, u32)| {
             let segment = self.pool.catalog.get(id)?;
-            Some(Tenancy { id, live: live.into(), length: segment.layout().length() as u64, damaged: segment.hopeless.load(Relaxed) })
+            Some(Tenancy {
+                id,
+                live: live.into(),
+                length: segment.layout().length() as u64,
+                damaged: segment.hopeless.load(Relaxed),
+            })
         };
         counts.into_iter().filter_map(tenancy).collect()
     }

@@ -26,7 +26,10 @@ pub struct Txn<'a> {
 
 impl Store {
     /// Runs `write` alone, and undoes its changes if it fails. They are durable after the next commit.
-    pub fn write<T, E: From<Error>>(&self, write: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>) -> std::result::Result<T, E> {
+    pub fn write<T, E: From<Error>>(
+        &self,
+        write: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
         self.throttle()?;
         let mut state = self.state.write();
         let mark = state.pending.len();
@@ -35,7 +38,10 @@ impl Store {
         if result.is_ok() {
             txn.keep();
         } else {
-            txn.undo.drain(..).rev().for_each(|(key, entry)| drop(txn.state.recent.restore(&key, entry)));
+            txn.undo
+                .drain(..)
+                .rev()
+                .for_each(|(key, entry)| drop(txn.state.recent.restore(&key, entry)));
             state.pending.truncate(mark);
         }
         result

@@ -23,7 +23,8 @@ impl Usage {
     /// With no change, it just makes the segment known, so that it is found dead if it stays unused.
     pub fn adjust(&mut self, id: SegmentId, change: i64) {
         let live = self.live.entry(id).or_default();
-        let old = std::mem::replace(live, (i64::from(*live) + change).clamp(0, u32::MAX.into()) as u32);
+        let old =
+            std::mem::replace(live, (i64::from(*live) + change).clamp(0, u32::MAX.into()) as u32);
         self.total = self.total + u64::from(*live) - u64::from(old);
         self.freed += u64::from(old.saturating_sub(*live));
         self.changed.insert(id);
@@ -44,7 +45,10 @@ impl Usage {
     /// Hands the changed counts to a checkpoint. If it fails, it calls `adjust` on each again.
     pub fn take_changes(&mut self) -> Vec<(SegmentId, u32)> {
         self.freed = 0;
-        std::mem::take(&mut self.changed).into_iter().map(|id| (id, self.get(id).unwrap_or(0))).collect()
+        std::mem::take(&mut self.changed)
+            .into_iter()
+            .map(|id| (id, self.get(id).unwrap_or(0)))
+            .collect()
     }
 
     pub fn forget(&mut self, id: SegmentId) {

@@ -31,21 +31,35 @@ impl<'a> View<'a> {
     }
 
     /// The keys from `start` on that begin with `prefix`, in order and without it, and their values.
-    pub fn scan<T: DeserializeOwned>(&self, prefix: Key, start: &[u8]) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
-        let mut layers = [&self.state.recent, &self.state.frozen].map(|memtable| memtable.from(start).peekable());
+    pub fn scan<T: DeserializeOwned>(
+        &self,
+        prefix: Key,
+        start: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
+        let mut layers = [&self.state.recent, &self.state.frozen]
+            .map(|memtable| memtable.from(start).peekable());
         let mut cursor = Some(self.store.tree.cursor(&self.state.tree, start, prefix.clone()));
         let mut step = move || {
             let Some(tree) = &mut cursor else { return Ok(None) };
             loop {
                 let stored = tree.peek()?;
-                let least = layers.iter_mut().filter_map(|layer| Some(layer.peek()?.0)).chain(stored.map(|(key, _)| key)).min();
+                let least = layers
+                    .iter_mut()
+                    .filter_map(|layer| Some(layer.peek()?.0))
+                    .chain(stored.map(|(key, _)| key))
+                    .min();
                 let Some(key) = least.filter(|key| key.starts_with(&prefix)) else {
                     cursor = None;
                     return Ok(None);
                 };
-                let [recent, frozen] = layers.each_mut().map(|layer| layer.next_if(|change| change.0 == key).map(|change| change.1));
+                let [recent, frozen] = layers
+                    .each_mut()
+                    .map(|layer| layer.next_if(|change| change.0 == key).map(|change| change.1));
                 let stored = stored.filter(|entry| entry.0 == key).map(|entry| entry.1);
-                let found = recent.or(frozen).unwrap_or(stored).map(|value| Ok((key[prefix.len()..].to_vec(), decode(value)?)));
+                let found = recent
+                    .or(frozen)
+                    .unwrap_or(stored)
+                    .map(|value| Ok((key[prefix.len()..].to_vec(), decode(value)?)));
                 if stored.is_some() {
                     tree.advance();
                 }

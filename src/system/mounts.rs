@@ -24,7 +24,8 @@ pub fn list() -> io::Result<Vec<Mount>> {
 /// The mount that holds `path`, which must be resolved, or would hold it if it existed.
 pub fn holding(path: &Path) -> io::Result<PathBuf> {
     let points = list()?.into_iter().map(|mount| mount.point);
-    let deepest = points.filter(|point| path.starts_with(point)).max_by_key(|point| point.as_os_str().len());
+    let deepest =
+        points.filter(|point| path.starts_with(point)).max_by_key(|point| point.as_os_str().len());
     // The root of a chroot is not in the table.
     Ok(deepest.unwrap_or_else(|| PathBuf::from("/")))
 }
@@ -77,10 +78,14 @@ mod tests {
 
     #[test]
     fn reads_a_fuse_mount_with_a_space_in_its_path() {
-        let line = br"36 25 0:41 / /srv/my\040data rw shared:1 - fuse.mendfs mendfs:ab:7 rw,user_id=1000";
+        let line =
+            br"36 25 0:41 / /srv/my\040data rw shared:1 - fuse.mendfs mendfs:ab:7 rw,user_id=1000";
         let mount = parse(line).unwrap();
         assert_eq!(mount.point, Path::new("/srv/my data"));
-        assert_eq!((&*mount.device, &*mount.source, mount.owner), ("0:41", "mendfs:ab:7", Some(1000)));
+        assert_eq!(
+            (&*mount.device, &*mount.source, mount.owner),
+            ("0:41", "mendfs:ab:7", Some(1000))
+        );
     }
 
     #[test]

@@ -33,10 +33,13 @@ pub struct Background {
 
 impl Background {
     pub fn start(volume: &Arc<Volume>) -> io::Result<Self> {
-        let mut background = Self { volume: volume.clone(), stop: Arc::default(), threads: Vec::new() };
+        let mut background =
+            Self { volume: volume.clone(), stop: Arc::default(), threads: Vec::new() };
         background.spawn("watch", watch)?;
         if !volume.pool().is_read_only() {
-            (0..SEALERS).try_for_each(|_| background.spawn("seal", |volume, _| volume.fs.store().keep_sealing()))?;
+            (0..SEALERS).try_for_each(|_| {
+                background.spawn("seal", |volume, _| volume.fs.store().keep_sealing())
+            })?;
             background.spawn("commit", commit)?;
             background.spawn("tidy", tidy)?;
             background.spawn("repair", repair)?;
@@ -46,7 +49,8 @@ impl Background {
 
     fn spawn(&mut self, name: &str, chore: fn(&Volume, &Bell)) -> io::Result<()> {
         let (volume, stop) = (self.volume.clone(), self.stop.clone());
-        self.threads.push(thread::Builder::new().name(name.into()).spawn(move || chore(&volume, &stop))?);
+        self.threads
+            .push(thread::Builder::new().name(name.into()).spawn(move || chore(&volume, &stop))?);
         Ok(())
     }
 }
@@ -80,7 +84,8 @@ fn watch(volume: &Volume, stop: &Bell) {
 fn commit(volume: &Volume, stop: &Bell) {
     let (store, mut complaints) = (volume.fs.store(), Complaints::default());
     while store.wants_checkpoint.wait(TICK) {
-        if complaints.check("cannot save changes yet", store.tend().map_err(Error::from)).is_none() {
+        if complaints.check("cannot save changes yet", store.tend().map_err(Error::from)).is_none()
+        {
             stop.wait(TICK);
         }
     }
@@ -92,7 +97,10 @@ fn tidy(volume: &Volume, stop: &Bell) {
         volume.pool().sweep();
         let started = Instant::now();
         let finished = volume.fs.finish_all();
-        rest = match complaints.check("cannot free space yet", volume.fs.compact().and_then(|moved| finished.map(|()| moved))) {
+        rest = match complaints.check(
+            "cannot free space yet",
+            volume.fs.compact().and_then(|moved| finished.map(|()| moved)),
+        ) {
             Some(true) => Duration::ZERO,
             Some(false) => (started.elapsed() * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
             None => RETRY_AFTER,
@@ -110,7 +118,10 @@ fn repair(volume: &Volume, stop: &Bell) {
             let started = Instant::now();
             match complaints.check("cannot repair yet", next_job(volume)) {
                 Some(true) => (rest, idle_until) = (Duration::ZERO, started),
-                Some(false) => idle_until = Instant::now() + (started.elapsed() * IDLE_FACTOR).clamp(2 * TICK, RETRY_AFTER),
+                Some(false) => {
+                    idle_until = Instant::now()
+                        + (started.elapsed() * IDLE_FACTOR).clamp(2 * TICK, RETRY_AFTER)
+                }
                 None => idle_until = Instant::now() + RETRY_AFTER,
             }
         }
@@ -156,7 +167,8 @@ impl Calm {
             self.waiting.get_or_insert((Instant::now(), Instant::now())).1 = Instant::now();
         }
         let Some((first, last)) = self.waiting else { return Some(false) };
-        let over = last.elapsed() >= delay || first.elapsed() >= delay.saturating_mul(Self::PATIENCE);
+        let over =
+            last.elapsed() >= delay || first.elapsed() >= delay.saturating_mul(Self::PATIENCE);
         self.waiting.take_if(|_| over).map(|_| true)
     }
 }
@@ -167,7 +179,11 @@ struct Complaints(Option<String>);
 
 impl Complaints {
     fn check<T>(&mut self, what: &str, result: Result<T>) -> Option<T> {
-        let complaint = result.as_ref().err().filter(|error| !matches!(error, Error::Storage(pool::Error::Stopped))).map(ToString::to_string);
+        let complaint = result
+            .as_ref()
+            .err()
+            .filter(|error| !matches!(error, Error::Storage(pool::Error::Stopped)))
+            .map(ToString::to_string);
         if let Some(new) = complaint.as_ref().filter(|&new| Some(new) != self.0.as_ref()) {
             log::error!("{what}: {new}");
         }

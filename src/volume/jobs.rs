@@ -37,7 +37,11 @@ impl Volume {
                 report.unrecoverable = self.unrecoverable();
                 log::info!("rebuilt {} shards in {:.1} s", report.rebuilt_shards, report.seconds);
                 report.errors.iter().for_each(|error| log::error!("{error}"));
-                report.unrecoverable.iter().take(100).for_each(|path| log::error!("cannot recover {path:?}"));
+                report
+                    .unrecoverable
+                    .iter()
+                    .take(100)
+                    .for_each(|path| log::error!("cannot recover {path:?}"));
                 self.history.lock().repair = Some(report.clone());
             }
             report
@@ -69,7 +73,12 @@ impl Volume {
         let done = self.job(|job| job.scrub_step(policy, &mut tally))?;
         if done {
             tally.unrecoverable = self.unrecoverable();
-            log::info!("scrubbed {} bytes: {} shards were damaged, {} rewritten", tally.checked_bytes, tally.damaged_shards, tally.repaired_shards);
+            log::info!(
+                "scrubbed {} bytes: {} shards were damaged, {} rewritten",
+                tally.checked_bytes,
+                tally.damaged_shards,
+                tally.repaired_shards
+            );
             self.history.lock().scrub = Some(std::mem::take(&mut tally));
         }
         MutexGuard::unlock_fair(tally);
@@ -77,14 +86,23 @@ impl Volume {
     }
 
     /// Changes the members or the code, and returns once every shard is where it then belongs.
-    pub fn rearrange(&self, change: impl FnOnce(&Pool) -> pool::Result<()>) -> Result<()> {
+    /// With `repair`, it also rebuilds what a manual mount would leave.
+    pub fn rearrange(
+        &self,
+        repair: bool,
+        change: impl FnOnce(&Pool) -> pool::Result<()>,
+    ) -> Result<()> {
         {
             let _one_job = self.working.lock();
             self.pool().look(false);
             change(self.pool())?;
             self.fs.store().checkpoint()?;
         }
-        while !self.move_step(&self.options.repair.urgent(None))? {}
+        let policy = Policy {
+            only_leaving: !repair && !self.options.automatic,
+            ..self.options.repair.urgent(None)
+        };
+        while !self.move_step(&policy)? {}
         Ok(())
     }
 
@@ -104,10 +122,19 @@ impl Volume {
     }
 
     fn unrecoverable(&self) -> Vec<String> {
-        self.fs.unrecoverable(MOST_PATHS).iter().map(|path| path.to_string_lossy().into_owned()).collect()
+        self.fs
+            .unrecoverable(MOST_PATHS)
+            .iter()
+            .map(|path| path.to_string_lossy().into_owned())
+            .collect()
     }
 
     fn job<T>(&self, work: impl FnOnce(Job<'_>) -> T) -> T {
-        work(Job { pool: self.pool(), pace: &self.pace, progress: &self.progress, checkpoint: &|| self.fs.store().checkpoint() })
+        work(Job {
+            pool: self.pool(),
+            pace: &self.pace,
+            progress: &self.progress,
+            checkpoint: &|| self.fs.store().checkpoint(),
+        })
     }
 }

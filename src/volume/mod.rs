@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use crate::code::Code;
 use crate::fs::{Filesystem, Result};
 use crate::member::Address;
-use crate::pool::{Pool, Settings};
+use crate::pool::{Opened, Pool, Settings};
 use crate::repair::{Pace, Policy, Progress, Report, ScrubReport};
 use crate::store::{Limits, Store};
 pub use background::Background;
@@ -34,7 +34,8 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let (delay, offline_limit) = (Duration::from_secs(5), Duration::from_secs(3600));
-        let repair = Policy { strategy: None, delay, offline_limit, batching: None, only_leaving: false };
+        let repair =
+            Policy { strategy: None, delay, offline_limit, batching: None, only_leaving: false };
         Self { limits: Limits::default(), repair, automatic: true, rate: None, scrub_every: None }
     }
 }
@@ -61,18 +62,32 @@ struct History {
 
 impl Volume {
     /// `owner` is the user and group of the top directory.
-    pub fn create(settings: Settings, options: Options, code: Code, members: &[Address], owner: (u32, u32)) -> Result<Self> {
+    pub fn create(
+        settings: Settings,
+        options: Options,
+        code: Code,
+        members: &[Address],
+        owner: (u32, u32),
+    ) -> Result<Self> {
         let store = Store::create(Pool::create(settings, code, members)?, options.limits);
         Ok(Self::new(Filesystem::create(store, owner.0, owner.1)?, options, Vec::new()))
     }
 
-    pub fn open(settings: Settings, options: Options, members: &[Address]) -> Result<Self> {
-        let (store, warnings) = Store::open(Pool::open(settings, members)?, options.limits)?;
+    pub fn open(opened: Opened, options: Options) -> Result<Self> {
+        let (store, warnings) = Store::open(opened, options.limits)?;
         Ok(Self::new(Filesystem::open(store), options, warnings))
     }
 
     fn new(fs: Filesystem, options: Options, warnings: Vec<String>) -> Self {
-        Self { fs, warnings, pace: Pace::new(options.rate), progress: Progress::default(), options, working: Mutex::default(), history: Mutex::default() }
+        Self {
+            fs,
+            warnings,
+            pace: Pace::new(options.rate),
+            progress: Progress::default(),
+            options,
+            working: Mutex::default(),
+            history: Mutex::default(),
+        }
     }
 
     pub fn pool(&self) -> &Pool {

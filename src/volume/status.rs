@@ -99,14 +99,18 @@ impl Volume {
         let activity = self.progress.current().or(before);
         let mut status = Status::of(pool, &health);
         (status.used_bytes, status.free_bytes) = self.fs.store().used_and_free();
-        if status.state != Condition::Unavailable && activity.is_some_and(|activity| activity.task == Task::Repair) {
+        if status.state != Condition::Unavailable
+            && activity.is_some_and(|activity| activity.task == Task::Repair)
+        {
             status.state = Condition::Repairing;
         }
         (status.activity, status.waiting) = (activity, self.waiting());
         status.warnings.splice(0..0, self.warnings.iter().cloned());
         status.advice.extend(self.repair_advice(&status));
         let history = self.history.lock();
-        status.warnings.extend(history.obstacle.iter().map(|obstacle| format!("shards cannot move yet: {obstacle}")));
+        status.warnings.extend(
+            history.obstacle.iter().map(|obstacle| format!("shards cannot move yet: {obstacle}")),
+        );
         (status.last_repair, status.last_scrub) = (history.repair.clone(), history.scrub.clone());
         status
     }
@@ -114,19 +118,35 @@ impl Volume {
     fn waiting(&self) -> Option<Waiting> {
         let (pool, policy) = (self.pool(), &self.options.repair);
         let (threshold, reach) = (policy.batching?.threshold, pool.reach());
-        let waits: Vec<Duration> = pool.catalog.all().iter().filter_map(|segment| policy.wait_left(pool, segment, reach.lacking(segment))).collect();
-        Some(Waiting { segments: waits.len() as u64, threshold, seconds_left: waits.iter().min()?.as_secs() })
+        let waits: Vec<Duration> = pool
+            .catalog
+            .all()
+            .iter()
+            .filter_map(|segment| policy.wait_left(pool, segment, reach.lacking(segment)))
+            .collect();
+        Some(Waiting {
+            segments: waits.len() as u64,
+            threshold,
+            seconds_left: waits.iter().min()?.as_secs(),
+        })
     }
 
     fn repair_advice(&self, status: &Status) -> Option<String> {
         let in_place = |member: &MemberStatus| matches!(member.state, State::Online | State::Lost);
-        let mendable = status.members.iter().all(in_place) || status.members.iter().any(|member| member.state == State::Lost);
+        let mendable = status.members.iter().all(in_place)
+            || status.members.iter().any(|member| member.state == State::Lost);
         let advice = match status.state {
             Condition::Degraded if !mendable => return None,
-            Condition::Degraded if self.pool().access() == Access::Read => "Mount the volume for writing, or run `mendfs repair`, to rebuild what is missing.",
+            Condition::Degraded if self.pool().access() == Access::Read => {
+                "Mount the volume for writing, or run `mendfs repair`, to rebuild what is missing."
+            }
             Condition::Degraded if status.read_only => return None,
-            Condition::Degraded if !self.options.automatic => "Repair is manual on this mount: run `mendfs repair`.",
-            Condition::Degraded if status.waiting.is_some() => "`mendfs repair` starts the waiting repairs now.",
+            Condition::Degraded if !self.options.automatic => {
+                "Repair is manual on this mount: run `mendfs repair`."
+            }
+            Condition::Degraded if status.waiting.is_some() => {
+                "`mendfs repair` starts the waiting repairs now."
+            }
             Condition::Degraded => "Repair starts by itself after the repair delay.",
             Condition::Healthy | Condition::Repairing | Condition::Unavailable => return None,
         };
@@ -147,7 +167,10 @@ impl Status {
         let online = seats.iter().filter(|seat| seat.state() == State::Online).count();
         let state = if health.unreadable + health.hopeless > 0 {
             Condition::Unavailable
-        } else if health.lacking > 0 || online < code.shards() || seats.iter().any(|seat| seat.state() == State::Lost) {
+        } else if health.lacking > 0
+            || online < code.shards()
+            || seats.iter().any(|seat| seat.state() == State::Lost)
+        {
             Condition::Degraded
         } else {
             Condition::Healthy
@@ -193,11 +216,18 @@ fn advice(health: &Health, members: &[MemberStatus]) -> Vec<String> {
     } else if health.hopeless > 0 {
         advice.push("Some data is damaged beyond repair. `mendfs scrub` lists the files; restore or delete them.".into());
     }
-    for MemberStatus { address, state, .. } in members.iter().filter(|member| !member.leaving && health.unreadable == 0) {
+    for MemberStatus { address, state, .. } in
+        members.iter().filter(|member| !member.leaving && health.unreadable == 0)
+    {
         match state {
-            State::Offline => advice.push(format!("Bring {address} back, or move it with `mendfs replace`.")),
-            State::Foreign => advice.push(format!("Put {address} back as it was, empty it, or move it with `mendfs replace`.")),
-            State::Failing => advice.push(format!("Make {address} writable again, or move it with `mendfs replace`.")),
+            State::Offline => {
+                advice.push(format!("Bring {address} back, or move it with `mendfs replace`."))
+            }
+            State::Foreign => advice.push(format!(
+                "Put {address} back as it was, empty it, or move it with `mendfs replace`."
+            )),
+            State::Failing => advice
+                .push(format!("Make {address} writable again, or move it with `mendfs replace`.")),
             State::Online | State::Lost => {}
         }
     }

@@ -55,7 +55,7 @@ impl Rejection {
             }
             (404, _) => Error::Missing,
             (_, "RequestTimeTooSkewed") => refused("set this machine's clock"),
-            (300..400, _) | (_, "AuthorizationHeaderMalformed") => {
+            (300..=399, _) | (_, "AuthorizationHeaderMalformed") => {
                 refused("check AWS_REGION and AWS_ENDPOINT_URL")
             }
             (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken") => refused(

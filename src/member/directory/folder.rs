@@ -44,7 +44,13 @@ struct Watch {
 impl Folder {
     pub fn new(disk: Arc<dyn Disk>, path: PathBuf, stamp: Stamp) -> Self {
         let watch = Mutex::new(Watch { stamp: Some(stamp), disturbed: false });
-        Self { disk, path, watch, open: Mutex::new(LruCache::new(OPEN_FILES)), drafts: AtomicU64::new(0) }
+        Self {
+            disk,
+            path,
+            watch,
+            open: Mutex::new(LruCache::new(OPEN_FILES)),
+            drafts: AtomicU64::new(0),
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -192,7 +198,10 @@ impl Upload for Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         if let Some(Err(error)) = self.draft.as_ref().map(|draft| self.folder.remove(draft)) {
-            log::warn!("{}: an unfinished upload stays until the next mount: {error}", self.folder.path.display());
+            log::warn!(
+                "{}: an unfinished upload stays until the next mount: {error}",
+                self.folder.path.display()
+            );
         }
     }
 }

@@ -10,7 +10,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Lock, SystemDisk};
-use super::{Access, Address, Contents, Error, Identity, JournalId, Label, Member, Name, Probe, Result, Upload};
+use super::{
+    Access, Address, Contents, Error, Identity, JournalId, Label, Member, Name, Probe, Result,
+    Upload,
+};
 use folder::{Folder, read_whole};
 
 pub struct Directory {
@@ -33,12 +36,19 @@ impl Directory {
     }
 
     pub fn on(disk: Arc<dyn Disk>, path: &Path) -> Self {
-        Self { address: Address::Directory(path.into()), path: path.into(), disk, attached: Mutex::new(None) }
+        Self {
+            address: Address::Directory(path.into()),
+            path: path.into(),
+            disk,
+            attached: Mutex::new(None),
+        }
     }
 
     fn folder(&self, need: Access) -> Result<Arc<Folder>> {
         match &*self.attached.lock() {
-            Some(attached) if need == Access::Read || attached.access == Access::Write => Ok(attached.folder.clone()),
+            Some(attached) if need == Access::Read || attached.access == Access::Write => {
+                Ok(attached.folder.clone())
+            }
             Some(_) => Err(Error::Refused("it is open for reading only".into())),
             None => Err(Error::Missing),
         }
@@ -47,11 +57,14 @@ impl Directory {
     fn contents(&self) -> Result<Contents> {
         let mut entries = match self.disk.entries(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Contents::Vacant),
-            Err(error) if error.kind() == ErrorKind::NotADirectory => return Ok(Contents::Foreign("a file".into())),
+            Err(error) if error.kind() == ErrorKind::NotADirectory => {
+                return Ok(Contents::Foreign("a file".into()));
+            }
             entries => entries?,
         };
         entries.retain(|entry| entry != "lost+found");
-        let members: Vec<_> = entries.iter().filter_map(|entry| Identity::from_folder(entry.to_str()?)).collect();
+        let members: Vec<_> =
+            entries.iter().filter_map(|entry| Identity::from_folder(entry.to_str()?)).collect();
         Ok(match (&members[..], entries.first()) {
             (&[identity], _) => Contents::Member { identity, label: self.label(identity)? },
             ([], Some(entry)) => Contents::Foreign(format!("{entry:?}")),
@@ -94,7 +107,8 @@ impl Member for Directory {
             // Let go of a directory that has left, so that its disk can be unmounted.
             *attached = None;
         }
-        let disturbed = attached.as_ref().is_some_and(|attached| attached.folder.take_disturbance());
+        let disturbed =
+            attached.as_ref().is_some_and(|attached| attached.folder.take_disturbance());
         Ok(Probe { contents, site, space: Some(space), disturbed })
     }
 
@@ -103,7 +117,10 @@ impl Member for Directory {
             return Err(Error::Refused("it is not empty".into()));
         }
         if self.disk.site(&self.path)?.0.mount_point != *mount_point {
-            return Err(Error::Refused(format!("its disk is not mounted at {}", mount_point.display())));
+            return Err(Error::Refused(format!(
+                "its disk is not mounted at {}",
+                mount_point.display()
+            )));
         }
         self.make(&self.path.join(label.identity.folder()))?;
         self.attach(label.identity, Access::Write)?;
@@ -114,15 +131,20 @@ impl Member for Directory {
         let path = self.path.join(identity.folder());
         let stamp = self.disk.stamp(&path)?;
         let mut attached = self.attached.lock();
-        if attached.as_ref().is_some_and(|old| (old.inode, old.access) == (stamp.inode, access) && old.folder.path() == path) {
+        if attached.as_ref().is_some_and(|old| {
+            (old.inode, old.access) == (stamp.inode, access) && old.folder.path() == path
+        }) {
             return Ok(());
         }
         *attached = None;
         let Some(lock) = self.disk.lock(&path, access)? else {
-            return Err(Error::Busy(self.label(identity)?.map_or("another mount".into(), |label| label.holder)));
+            return Err(Error::Busy(
+                self.label(identity)?.map_or("another mount".into(), |label| label.holder),
+            ));
         };
         let folder = Folder::new(self.disk.clone(), path, stamp);
-        *attached = Some(Attached { folder: Arc::new(folder), access, inode: stamp.inode, _lock: lock });
+        *attached =
+            Some(Attached { folder: Arc::new(folder), access, inode: stamp.inode, _lock: lock });
         Ok(())
     }
 

@@ -33,7 +33,9 @@ impl<'a> Cursor<'a> {
                     self.path.pop();
                     self.advance();
                 }
-                Some(key) if key > &self.prefix[..] && !key.starts_with(&self.prefix) => self.path.clear(),
+                Some(key) if key > &self.prefix[..] && !key.starts_with(&self.prefix) => {
+                    self.path.clear()
+                }
                 Some(_) if node.is_leaf() => break,
                 Some(_) => self.enter(self.tree.child(node, *at)?),
             }

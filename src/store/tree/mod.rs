@@ -47,13 +47,21 @@ impl Tree {
         Self { pool, limits, cache: Mutex::new(Cache { nodes: LruCache::unbounded(), bytes: 0 }) }
     }
 
-    pub fn get<T>(&self, version: &Version, key: &[u8], decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+    pub fn get<T>(
+        &self,
+        version: &Version,
+        key: &[u8],
+        decode: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
         let Some(top) = version.top else { return Ok(None) };
         let mut node = self.node(top)?;
         while !node.is_leaf() {
             node = self.child(&node, node.route(key))?;
         }
-        node.entry(node.rank(key)).filter(|entry| entry.0 == key).map(|entry| decode(entry.1)).transpose()
+        node.entry(node.rank(key))
+            .filter(|entry| entry.0 == key)
+            .map(|entry| decode(entry.1))
+            .transpose()
     }
 
     pub fn cursor(&self, version: &Version, start: &[u8], prefix: Key) -> Cursor<'_> {
@@ -72,7 +80,11 @@ impl Tree {
         if let Some(node) = self.cache.lock().nodes.get(&span) {
             return Ok(node.clone());
         }
-        let segment = self.pool.catalog.get(span.segment).filter(|segment| span.end() as usize <= segment.layout().length());
+        let segment = self
+            .pool
+            .catalog
+            .get(span.segment)
+            .filter(|segment| span.end() as usize <= segment.layout().length());
         let segment = segment.ok_or_else(|| Error::corrupt("a node outside its segment"))?;
         let mut bytes = vec![0; span.length as usize];
         self.pool.read(&segment, span.offset as usize, &mut bytes)?;

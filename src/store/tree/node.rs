@@ -81,8 +81,11 @@ impl Node {
 
     /// Adds some of another node's entries.
     pub fn extend(&mut self, other: &Self, entries: Range<usize>) {
-        let (from, to, base) = (other.offset(entries.start), other.offset(entries.end), self.bytes.len());
-        self.starts.extend(other.starts[entries].iter().map(|&start| (start as usize - from + base) as u32));
+        let (from, to, base) =
+            (other.offset(entries.start), other.offset(entries.end), self.bytes.len());
+        self.starts.extend(
+            other.starts[entries].iter().map(|&start| (start as usize - from + base) as u32),
+        );
         self.bytes.extend_from_slice(&other.bytes[from..to]);
     }
 
@@ -91,7 +94,9 @@ impl Node {
         let target = self.bytes.len().div_ceil(self.bytes.len().div_ceil(size));
         let (mut nodes, mut first) = (Vec::new(), 0);
         while first < self.count() {
-            let end = self.starts.partition_point(|&start| (start as usize) < self.offset(first) + target);
+            let end = self
+                .starts
+                .partition_point(|&start| (start as usize) < self.offset(first) + target);
             // Two entries at least, so that each level is smaller than the one below.
             let end = end.max(first + 2).min(self.count());
             let mut node = Self::new(self.level());
@@ -107,6 +112,7 @@ impl Node {
     }
 
     fn entry_from(&self, start: u32) -> Entry<'_> {
-        postcard::from_bytes(&self.bytes[start as usize..]).expect("entries are checked when a node is made")
+        postcard::from_bytes(&self.bytes[start as usize..])
+            .expect("entries are checked when a node is made")
     }
 }

@@ -25,13 +25,24 @@ struct Rewrite<'a> {
 
 impl Tree {
     /// Returns the new version, and the durable segments that it adds. `changes` are in order.
-    pub fn apply(&self, old: &Version, changes: &[Change<'_>]) -> Result<(Version, Vec<Arc<Segment>>)> {
+    pub fn apply(
+        &self,
+        old: &Version,
+        changes: &[Change<'_>],
+    ) -> Result<(Version, Vec<Arc<Segment>>)> {
         let victims = self.victims(old);
         if changes.is_empty() && victims.is_empty() {
             return Ok((old.clone(), Vec::new()));
         }
         let segment_bytes = self.pool.segment_bytes() / 2;
-        let mut rewrite = Rewrite { tree: self, version: old.clone(), victims, open: None, written: Vec::new(), segment_bytes };
+        let mut rewrite = Rewrite {
+            tree: self,
+            version: old.clone(),
+            victims,
+            open: None,
+            written: Vec::new(),
+            segment_bytes,
+        };
         let top = old.top.map_or_else(|| Ok(Arc::new(Node::new(0))), |top| self.node(top))?;
         old.top.into_iter().for_each(|top| rewrite.release(top));
         let mut level = Node::new(top.level());
@@ -55,16 +66,28 @@ impl Tree {
 
     fn victims(&self, version: &Version) -> BTreeSet<SegmentId> {
         // Moving them now would put them on fewer members.
-        if self.pool.takers().len() < self.pool.code().shards() && version.live.len() < 16 * MOST_SMALL {
-            return version.live.iter().filter(|&(&id, &live)| (live as usize) < self.length(id) / 8).map(|(&id, _)| id).collect();
+        if self.pool.takers().len() < self.pool.code().shards()
+            && version.live.len() < 16 * MOST_SMALL
+        {
+            return version
+                .live
+                .iter()
+                .filter(|&(&id, &live)| (live as usize) < self.length(id) / 8)
+                .map(|(&id, _)| id)
+                .collect();
         }
         let small = self.pool.segment_bytes() / 16;
-        let crowded = version.live.values().filter(|&&live| (live as usize) < small).count() > MOST_SMALL;
-        let mut segments: Vec<_> = version.live.iter().map(|(&id, &live)| (live as usize, id)).collect();
+        let crowded =
+            version.live.values().filter(|&&live| (live as usize) < small).count() > MOST_SMALL;
+        let mut segments: Vec<_> =
+            version.live.iter().map(|(&id, &live)| (live as usize, id)).collect();
         segments.retain(|&(live, id)| live * 3 < self.length(id) * 2 || (crowded && live < small));
         segments.sort();
         let mut left = self.pool.segment_bytes() / 2;
-        segments.into_iter().map_while(|(live, id)| left.checked_sub(live).map(|rest| (left = rest, id).1)).collect()
+        segments
+            .into_iter()
+            .map_while(|(live, id)| left.checked_sub(live).map(|rest| (left = rest, id).1))
+            .collect()
     }
 
     fn length(&self, id: SegmentId) -> usize {
@@ -89,18 +112,27 @@ impl Rewrite<'_> {
         Ok(())
     }
 
-    fn merge_branch(&mut self, node: &Node, mut changes: &[Change<'_>], out: &mut Node) -> Result<()> {
+    fn merge_branch(
+        &mut self,
+        node: &Node,
+        mut changes: &[Change<'_>],
+        out: &mut Node,
+    ) -> Result<()> {
         // The entries of neighbouring children that are rewritten are pooled and cut afresh, which
         // splits the full ones and joins the empty ones.
         let mut run = Node::new(node.level() - 1);
         for at in 0..node.count() {
-            let count = node.key(at + 1).map_or(changes.len(), |next| changes.partition_point(|change| change.0 < next));
+            let count = node
+                .key(at + 1)
+                .map_or(changes.len(), |next| changes.partition_point(|change| change.0 < next));
             let own;
             (own, changes) = changes.split_at(count);
             let starved = run.count() > 0 && run.bytes().len() < self.tree.limits.node_bytes / 4;
             let child = match own {
                 // Tidying is optional: a node that cannot be read stays where it is.
-                [] => (starved || self.holds_victim(node, at)).then(|| self.tree.child(node, at).ok()).flatten(),
+                [] => (starved || self.holds_victim(node, at))
+                    .then(|| self.tree.child(node, at).ok())
+                    .flatten(),
                 _ => Some(self.tree.child(node, at)?),
             };
             if let Some(child) = child {
@@ -123,12 +155,23 @@ impl Rewrite<'_> {
 
     /// Writes `run` out as nodes, empties it, and adds their entries to `parent`.
     fn flush(&mut self, run: &mut Node, parent: &mut Node) -> Result<()> {
-        for node in std::mem::replace(run, Node::new(run.level())).split(self.tree.limits.node_bytes) {
-            if self.open.as_ref().is_some_and(|(_, bytes)| bytes.len() + node.bytes().len() > self.segment_bytes) {
+        for node in
+            std::mem::replace(run, Node::new(run.level())).split(self.tree.limits.node_bytes)
+        {
+            if self
+                .open
+                .as_ref()
+                .is_some_and(|(_, bytes)| bytes.len() + node.bytes().len() > self.segment_bytes)
+            {
                 self.seal()?;
             }
-            let (id, bytes) = self.open.get_or_insert_with(|| (self.tree.pool.new_segment_id(), Vec::new()));
-            let span = Span { segment: *id, offset: bytes.len() as u32, length: node.bytes().len() as u32 };
+            let (id, bytes) =
+                self.open.get_or_insert_with(|| (self.tree.pool.new_segment_id(), Vec::new()));
+            let span = Span {
+                segment: *id,
+                offset: bytes.len() as u32,
+                length: node.bytes().len() as u32,
+            };
             bytes.extend_from_slice(node.bytes());
             *self.version.live.entry(span.segment).or_default() += span.length;
             parent.push((node.key(0).unwrap_or_default(), &envelope::encode(&span)));
@@ -145,7 +188,10 @@ impl Rewrite<'_> {
     }
 
     fn release(&mut self, span: Span) {
-        self.version.live.entry(span.segment).and_modify(|live| *live = live.saturating_sub(span.length));
+        self.version
+            .live
+            .entry(span.segment)
+            .and_modify(|live| *live = live.saturating_sub(span.length));
         self.tree.forget(span);
     }
 }

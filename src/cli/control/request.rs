@@ -1,0 +1,56 @@
+//! What a command can ask of a volume, whether a daemon has it open or the command itself.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::cli::failure::Result;
+use crate::code::Code;
+use crate::member::Address;
+use crate::member::exchange::Strategy;
+use crate::volume::Volume;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Status {
+        fresh: bool,
+    },
+    Activity,
+    Sync,
+    /// Asks for a second answer, once the volume is closed.
+    Farewell,
+    Repair(Option<Strategy>),
+    Scrub,
+    Add {
+        members: Vec<Address>,
+        key_file: Option<OsString>,
+    },
+    Replace {
+        pairs: Vec<(Address, Address)>,
+        key_file: Option<OsString>,
+    },
+    Remove(Address),
+    Reshape(Code),
+}
+
+pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
+    Ok(match request {
+        Request::Status { fresh: true } => json!(volume.fresh_status()),
+        Request::Status { fresh: false } => json!(volume.status()),
+        Request::Activity => json!(volume.progress.current()),
+        Request::Sync => {
+            volume.pool().look(false);
+            json!(volume.fs.sync()?)
+        }
+        Request::Farewell => Value::Null,
+        Request::Repair(strategy) => json!(volume.repair(strategy)?),
+        Request::Scrub => json!(volume.scrub()?),
+        Request::Add { members, .. } => json!(volume.rearrange(false, |pool| pool.add(&members))?),
+        Request::Replace { pairs, .. } => {
+            json!(volume.rearrange(true, |pool| pool.replace(&pairs))?)
+        }
+        Request::Remove(member) => json!(volume.rearrange(false, |pool| pool.remove(&member))?),
+        Request::Reshape(code) => json!(volume.rearrange(false, |pool| pool.reshape(code))?),
+    })
+}

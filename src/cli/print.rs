@@ -1,0 +1,208 @@
+//! Results, as text for people or as JSON.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde::Serialize;
+
+use super::{Failure, Result};
+use crate::repair::{Activity, Report, ScrubReport};
+use crate::volume::{Condition, Status};
+
+pub fn result<T: Serialize>(
+    json: bool,
+    value: &T,
+    text: impl FnOnce(&T) -> Vec<String>,
+) -> Result<()> {
+    lines(if json {
+        vec![serde_json::to_string_pretty(value).map_err(Failure::new)?]
+    } else {
+        text(value)
+    })
+}
+
+pub fn lines(lines: Vec<String>) -> Result<()> {
+    match io::stdout().write_all((lines.join("\n") + "\n").as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::at("cannot print the result")(error))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn status(status: &Status) -> Vec<String> {
+    let margin = match status.can_lose {
+        0 => "all data is readable, but the loss of one more member would lose some".into(),
+        1 => "all data is safe, and any 1 member may be lost".into(),
+        more => format!("all data is safe, and any {more} members may be lost"),
+    };
+    let verdict = if status.state == Condition::Unavailable {
+        "some data cannot be read with the members at hand".into()
+    } else {
+        margin
+    };
+    let mut lines = vec![format!("{}: {verdict}", status.state.name()), String::new()];
+
+    let mut field = |name: &str, value: String| lines.push(format!("  {name:<12} {value}"));
+    field("code", format!("{}+{}, with the {} kernel", status.data, status.parity, status.kernel));
+    if status.segments > 0 {
+        field(
+            "space",
+            format!("{} used, {} free", size(status.used_bytes), size(status.free_bytes)),
+        );
+    }
+    if status.lacking_segments > 0 {
+        field(
+            "lacking",
+            format!(
+                "shards of {} of {}",
+                status.lacking_segments,
+                count(status.segments, "segment")
+            ),
+        );
+    }
+    if let Some(activity) = &status.activity {
+        let percent = activity.done_bytes * 100 / activity.total_bytes.max(1);
+        field(
+            "now",
+            format!(
+                "{}: {percent}% of {}{}",
+                activity.task.verb(),
+                size(activity.total_bytes),
+                time_left(activity)
+            ),
+        );
+    }
+    if let Some(waiting) = status.waiting {
+        let (segments, time) = (count(waiting.segments, "segment"), time(waiting.seconds_left));
+        field(
+            "waiting",
+            format!(
+                "{segments}, until the threshold of {} missing shards, or the deadline in {time}",
+                waiting.threshold
+            ),
+        );
+    }
+    status.last_repair.iter().for_each(|report| field("last repair", repair_summary(report)));
+    status.last_scrub.iter().for_each(|report| field("last scrub", scrub_summary(report)));
+
+    lines.push(String::new());
+    let width = status
+        .members
+        .iter()
+        .map(|member| plain(&member.address).chars().count())
+        .max()
+        .unwrap_or(0);
+    for member in &status.members {
+        let errors = (member.errors > 0).then(|| count(member.errors, "error"));
+        let notes: Vec<_> =
+            [member.leaving.then(|| "leaving".into()), errors, member.reason.as_deref().map(plain)]
+                .into_iter()
+                .flatten()
+                .collect();
+        let line = format!(
+            "  {:<8} {:<width$} {:>10}  {}",
+            member.state.name(),
+            plain(&member.address),
+            size(member.stored_bytes),
+            notes.join("; ")
+        );
+        lines.push(line.trim_end().into());
+    }
+    let notes = status.advice.iter().map(|advice| plain(advice));
+    let notes: Vec<_> = notes
+        .chain(
+            status
+                .warnings
+                .iter()
+                .map(|warning| format!("Warning: {}", plain(&warning.replace('\n', " ")))),
+        )
+        .collect();
+    if !notes.is_empty() {
+        lines.push(String::new());
+    }
+    [lines, notes].concat()
+}
+
+pub fn repair(report: &Report) -> Vec<String> {
+    let mut lines = vec![repair_summary(report)];
+    if !report.newcomers.is_empty() {
+        let (helpers, exchange, bound) =
+            (size(report.helper_bytes), size(report.exchange_bytes), size(report.bound_bytes));
+        lines.push(format!("moved {helpers} from helpers and {exchange} between newcomers; the cut-set bound is {bound}"));
+    }
+    let newcomers = report.newcomers.iter();
+    lines.extend(newcomers.map(|it| {
+        format!(
+            "  {}: received {}, rebuilt {}",
+            plain(&it.address),
+            size(it.received_bytes),
+            size(it.rebuilt_bytes)
+        )
+    }));
+    [lines, unrecoverable(&report.unrecoverable)].concat()
+}
+
+pub fn scrub(report: &ScrubReport) -> Vec<String> {
+    [vec![scrub_summary(report)], unrecoverable(&report.unrecoverable)].concat()
+}
+
+fn repair_summary(report: &Report) -> String {
+    if report.rebuilt_shards == 0 {
+        return "nothing was rebuilt".into();
+    }
+    let (members, strategy) = (
+        count(report.newcomers.len() as u64, "member"),
+        format!("{:?}", report.strategy).to_lowercase(),
+    );
+    format!(
+        "rebuilt {} on {members} in {:.1} s, by {strategy} repair",
+        size(report.rebuilt_bytes),
+        report.seconds
+    )
+}
+
+fn scrub_summary(report: &ScrubReport) -> String {
+    let (checked, damaged) =
+        (size(report.checked_bytes), count(report.damaged_shards, "bad shard"));
+    let away = (report.unchecked_shards > 0)
+        .then(|| format!("; could not check {} on members that are away", report.unchecked_shards));
+    format!(
+        "checked {checked}, found {damaged}, rewrote {}{}",
+        report.repaired_shards,
+        away.unwrap_or_default()
+    )
+}
+
+fn unrecoverable(paths: &[String]) -> Vec<String> {
+    paths.iter().map(|path| format!("unrecoverable: {}", plain(path))).collect()
+}
+
+pub fn time_left(activity: &Activity) -> String {
+    activity.seconds_left.map_or(String::new(), |seconds| format!(", {} left", time(seconds)))
+}
+
+fn time(seconds: u64) -> String {
+    humantime::format_duration(Duration::from_secs(if seconds > 600 {
+        seconds / 60 * 60
+    } else {
+        seconds
+    }))
+    .to_string()
+}
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).to_string()
+}
+
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// Escapes control characters, so that a name cannot forge a line or drive the terminal.
+pub fn plain(text: &str) -> String {
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
+}

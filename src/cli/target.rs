@@ -1,0 +1,103 @@
+//! The volume that a command is about: mounted, and asked through its daemon, or opened for the command.
+
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::path::Path;
+use std::thread;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::de::DeserializeOwned;
+
+use super::control::{Request, execute};
+use super::members::{self, Connector, Found, KeyFile};
+use super::mounted::Mounted;
+use super::{Failure, Result};
+use crate::member::Access;
+use crate::repair::Activity;
+use crate::system::Bell;
+use crate::volume::{Options, Volume};
+
+#[derive(clap::Args)]
+pub struct TargetArgs {
+    #[command(flatten)]
+    key: KeyFile,
+    /// A mount point, or the members of a volume that is not mounted
+    #[arg(required = true, value_name = "TARGET")]
+    names: Vec<OsString>,
+}
+
+pub enum Target {
+    Mounted(Mounted),
+    Open(Box<Volume>),
+}
+
+impl TargetArgs {
+    pub fn find(&self, access: Access, doing: &str) -> Result<Found> {
+        if let [point] = &self.names[..]
+            && let Some(mounted) = Mounted::at(Path::new(point))?
+        {
+            return Ok(Found::Mounted(mounted));
+        }
+        let named = members::parse(&self.names)?;
+        Ok(members::find(&Connector::new(&self.key)?.settings(&named, access, doing)?, &named)?)
+    }
+
+    /// Runs a long job on the volume.
+    pub fn run<T: DeserializeOwned>(&self, doing: &str, request: Request) -> Result<T> {
+        let volume = match self.find(Access::Write, doing)? {
+            Found::Mounted(mounted) => return Target::Mounted(mounted).call_with_progress(request),
+            Found::Free(opened) => Volume::open(opened, Options::default())?,
+        };
+        volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        let target = Target::Open(Box::new(volume));
+        let result = target.call_with_progress(request);
+        if let Target::Open(volume) = target {
+            volume.close()?;
+        }
+        result
+    }
+}
+
+impl Target {
+    pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        match self {
+            Self::Mounted(mounted) => mounted.connect()?.call(&request),
+            Self::Open(volume) => {
+                serde_json::from_value(execute(volume, request)?).map_err(Failure::new)
+            }
+        }
+    }
+
+    /// Shows a bar meanwhile, on a terminal.
+    pub fn call_with_progress<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        let done = Bell::default();
+        thread::scope(|scope| {
+            if std::io::stderr().is_terminal() {
+                scope.spawn(|| self.show_progress(&done));
+            }
+            let result = self.call(request);
+            done.close();
+            result
+        })
+    }
+
+    fn show_progress(&self, done: &Bell) {
+        let style = ProgressStyle::with_template(
+            "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}{msg}",
+        );
+        let bar =
+            ProgressBar::new(1).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+        while done.wait(Duration::from_millis(200)) {
+            if let Ok(Some::<Activity>(activity)) = self.call(Request::Activity) {
+                bar.update(|state| {
+                    state.set_len(activity.total_bytes);
+                    state.set_pos(activity.done_bytes);
+                });
+                bar.set_prefix(activity.task.verb());
+                bar.set_message(super::print::time_left(&activity));
+            }
+        }
+        bar.finish_and_clear();
+    }
+}
