@@ -10,7 +10,6 @@ use super::error::{Error, require};
 use super::field::{Field, Packet};
 use super::{FlowGraph, Packets, Parameters, choose};
 
-const MAX_PACKETS: u32 = 1024;
 /// Field operations, counted generously: under a minute's work.
 const MAX_WORK: f64 = 5e10;
 /// An edge of the flow graph is charged as this much work, which bounds the graph's memory.
@@ -73,6 +72,9 @@ type Node = Vec<Packet>;
 type Stage = Vec<(usize, Vec<usize>)>;
 
 impl Simulation {
+    /// The limit for each of B, α, β₁ and β₂. A later version may raise it.
+    pub const MAX_PACKETS: u32 = 1024;
+
     /// A thousand rounds over GF(2^16), with one draw each and seed 1.
     #[must_use]
     pub fn new(parameters: Parameters, nodes: usize, packets: Packets) -> Self {
@@ -141,8 +143,9 @@ impl Simulation {
         require!(size >= 1, "the file needs at least one packet (B >= 1)");
         require!(self.attempts >= 1, "a round needs at least one attempt");
         require!(
-            size.max(storage).max(beta1).max(beta2) <= MAX_PACKETS,
-            "a simulation takes at most {MAX_PACKETS} packets for each of B, alpha, beta1 and beta2"
+            size.max(storage).max(beta1).max(beta2) <= Self::MAX_PACKETS,
+            "a simulation takes at most {} packets for each of B, alpha, beta1 and beta2",
+            Self::MAX_PACKETS
         );
 
         let (size, storage) = (f64::from(size), f64::from(storage.max(1)));

@@ -13,6 +13,9 @@ use crate::theory::{Cluster, Forecast, Strategy};
 const COMMON_DATA: [usize; 3] = [4, 8, 16];
 const WIDEST_DATA: usize = 32;
 const COMMON_PARITY: [usize; 4] = [1, 2, 3, 4];
+/// From this many members on, failures overlap so often that more parity is called for.
+const MANY_MEMBERS: usize = 100;
+const LARGE_PARITY: [usize; 4] = [2, 3, 4, 6];
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -98,7 +101,8 @@ impl Args {
     /// Each (k, m) to show. If none fits, the smallest stays, so that its error can say why.
     fn codes(&self) -> Vec<(usize, usize)> {
         let mut codes = Vec::new();
-        for parity in self.parity.map_or(COMMON_PARITY.to_vec(), |parity| vec![parity]) {
+        let usual = if self.members < MANY_MEMBERS { COMMON_PARITY } else { LARGE_PARITY };
+        for parity in self.parity.map_or(usual.to_vec(), |parity| vec![parity]) {
             let widest = self.members.saturating_sub(parity).clamp(1, WIDEST_DATA);
             let common = COMMON_DATA.into_iter().filter(|&data| data < widest).chain([widest]);
             let widths = self.data.map_or(common.collect(), |data| vec![data]);
@@ -201,7 +205,7 @@ fn bytes(args: &Args, value: f64) -> String {
 }
 
 fn chance(value: f64) -> String {
-    if value >= 0.01 { print::percent(value) } else { format!("{value:.1e}") }
+    if value >= 0.01 { print::digits(value, 3) } else { format!("{value:.1e}") }
 }
 
 fn print_codes(args: &Args, rows: &[Row], out: &mut dyn Write) -> io::Result<()> {
@@ -231,7 +235,7 @@ fn print_threshold(args: &Args, rows: &[Row], out: &mut dyn Write) -> io::Result
     }
     let deadline = print::time(args.repair_deadline.as_secs_f64());
     writeln!(out, "\nWith --repair-threshold {threshold}, waiting at most {deadline}:")?;
-    let header = ["code", "waits for", "traffic/year", "saves", "loss/year", "risk"];
+    let header = ["code", "waits for", "traffic/year", "saves", "loss/year", "risk grows"];
     let cells = rows.iter().map(|row| {
         [
             row.code(),
@@ -260,7 +264,7 @@ Assumptions:
 - {failures} of them fail in a year; {bursts} of failures come in bursts of {burst_size} random members.
 - Newcomers are ready after {replace}. Repair is {strategy}, at {speed}/s into each.
 - A segment stays at risk until a whole member is rebuilt. A further failure restarts that.
-- loss/year is the chance of losing any data. It leaves out bad sectors, larger bursts,
-  bugs and mistakes, which outweigh the smallest figures here."
+- loss/year is the chance, from 0 to 1, of losing any data. It leaves out bad sectors,
+  larger bursts, bugs and mistakes, which outweigh the smallest figures here."
     )
 }

@@ -8,9 +8,6 @@ use super::units::{self, Amount};
 use super::{Error, Shape, print};
 use crate::theory::{Failure, Outcome, Packets, Simulation};
 
-/// The finest division of the file that is tried.
-const MAX_PACKETS: u32 = 1024;
-
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 The file is cut into the fewest packets that make every amount whole. The exit code is 0 whatever
@@ -87,9 +84,10 @@ fn whole_packets(shares: [f64; 3]) -> Result<Packets, Error> {
         let is_whole = counts.iter().all(|count| (count - count.round()).abs() < 1e-9);
         is_whole.then_some(Packets::new(size, storage, beta1, beta2))
     };
-    (1..=MAX_PACKETS).find_map(fit).ok_or_else(|| {
+    let most = Simulation::MAX_PACKETS;
+    (1..=most).find_map(fit).ok_or_else(|| {
         Error::Usage(format!(
-            "this point needs the file cut into more than {MAX_PACKETS} packets: choose rounder \
+            "this point needs the file cut into more than {most} packets: choose rounder \
              amounts, such as --size 1 with a storage/B that `mendfs plan bound` lists"
         ))
     })

@@ -137,6 +137,11 @@ fn charts_of_extreme_curves_mark_every_corner() {
 }
 
 #[test]
+fn the_chart_in_the_docs_is_current() {
+    assert_eq!(chart(&format!("bound {PAPER}")), include_str!("../../../docs/tradeoff.svg"));
+}
+
+#[test]
 fn every_example_in_the_help_runs() {
     for command in Plan::command().get_subcommands() {
         let help = command.get_after_help().unwrap().to_string().replace("\\\n", "");
