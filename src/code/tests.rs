@@ -50,9 +50,10 @@ fn every_column_passes_the_parity_checks() {
     for (k, m) in [(1, 1), (2, 2), (4, 3), (10, 4), (32, 8)] {
         let shards = encode(code(k, m), 300, 1);
         for row in 0..300 {
+            let column: Vec<u8> = shards.iter().map(|shard| shard[row][0]).collect();
             let point = |j: usize| (2 * j + 1 + (row >> (j % (k + m).min(8)) & 1)) as u8;
             for t in 0..m {
-                let term = |j: usize| (0..t).fold(shards[j][row][0], |c, _| multiply(c, point(j)));
+                let term = |j: usize| (0..t).fold(column[j], |c, _| multiply(c, point(j)));
                 assert_eq!((0..k + m).fold(0, |sum, j| sum ^ term(j)), 0, "{k}+{m} row {row}");
             }
         }
@@ -117,7 +118,7 @@ fn repair(aligned: &Aligned, lost: &[ShardIndex], shards: &[Vec<Vec<u8>>]) -> us
     let rows = shards[0].len();
     let mut rebuilt = vec![vec![vec![0xAA; BLOCK]; rows]; lost.len()];
     let (mut moved, mut exchanged) = (0, Vec::new());
-    for u in 0..lost.len() {
+    for (u, blocks) in rebuilt.iter_mut().enumerate() {
         let fold = aligned.fold(u);
         let help = |&helper: &ShardIndex| {
             let mut message = vec![0; rows * fold.bytes_from(helper)];
@@ -126,7 +127,7 @@ fn repair(aligned: &Aligned, lost: &[ShardIndex], shards: &[Vec<Vec<u8>>]) -> us
         };
         let messages: Vec<_> = aligned.helpers(u).iter().map(help).collect();
         let mut for_peers = vec![vec![0; rows * fold.width()]; lost.len() - 1];
-        let blocks = &mut slices_mut(&mut rebuilt[u]);
+        let blocks = &mut slices_mut(blocks);
         aligned.solver(u).solve(&slices(&messages), blocks, &mut slices_mut(&mut for_peers));
         moved += messages.iter().chain(&for_peers).map(Vec::len).sum::<usize>();
         let peers = (0..lost.len()).filter(|&v| v != u);

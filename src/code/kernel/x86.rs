@@ -81,7 +81,13 @@ unsafe fn sweep<V: Vector, const ROWS: usize, const WIDE: usize>(
 ) {
     let (len, vector) = (inputs[0].len(), size_of::<V>());
     let outputs: [*mut u8; ROWS] = array::from_fn(|row| outputs[row].as_mut_ptr());
-    let mut at = 0;
+    // A checksum after each block pushes frames out of alignment, all shards' by the same amount.
+    // One odd vector first keeps the rest from straddling cache lines.
+    let mut at = inputs[0].as_ptr().addr().wrapping_neg() % vector;
+    if at != 0 {
+        // SAFETY: the slices are at least one vector long.
+        unsafe { tile::<V, ROWS, 1>(matrix, inputs, outputs, 0) };
+    }
     while at + WIDE * vector <= len {
         // SAFETY: the loop's condition keeps the tile inside the slices.
         unsafe { tile::<V, ROWS, WIDE>(matrix, inputs, outputs, at) };
@@ -109,6 +115,7 @@ unsafe fn tile<V: Vector, const ROWS: usize, const WIDE: usize>(
         let mut sums: [[V; WIDE]; ROWS] = std::mem::zeroed();
         for (column, input) in inputs.iter().enumerate() {
             let vectors = input.as_ptr().add(at).cast::<[V; WIDE]>().read_unaligned();
+            prefetch(input.as_ptr().add(at), size_of::<[V; WIDE]>());
             for (row, sums) in sums.iter_mut().enumerate() {
                 let coefficient = *matrix.get_unchecked(row * inputs.len() + column);
                 for lane in 0..WIDE {
@@ -119,6 +126,17 @@ unsafe fn tile<V: Vector, const ROWS: usize, const WIDE: usize>(
         for row in 0..ROWS {
             outputs[row].add(at).cast::<[V; WIDE]>().write_unaligned(sums[row]);
         }
+    }
+}
+
+/// Asks for the bytes that come some way after these. The processor's own guesses stop at the end
+/// of each page, and it follows only a few streams.
+#[inline(always)]
+fn prefetch(start: *const u8, len: usize) {
+    const AHEAD: usize = 1024;
+    for line in 0..len / 64 {
+        // SAFETY: a prefetch is only a hint, and any address will do.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(AHEAD + line * 64).cast()) };
     }
 }
 

@@ -11,7 +11,8 @@ use crate::code::ShardIndex;
 use crate::member::Error;
 use crate::member::shard::Coding;
 
-const QUEUED_MESSAGES: usize = 2;
+/// The least that [`Links`] promises. Reading ahead is what keeps newcomers busy.
+const QUEUED_MESSAGES: usize = 1;
 
 pub struct LocalLinks<'a> {
     coding: Coding,

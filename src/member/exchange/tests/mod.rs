@@ -1,152 +1,20 @@
 //! Repairs of real segments in real directories.
 
+mod segment;
+
 use std::fs;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
-use tempfile::TempDir;
+use parking_lot::{Condvar, Mutex};
 
 use super::Strategy::{Aligned, Cooperative, Forward, Individual};
 use super::*;
-use crate::code::Code;
-use crate::member::shard::{Coding, Digest, FRAME, HEADER, Layout, frame_offset};
-use crate::member::{Directory, Epoch, Identity, Label, MemberId, SegmentId, SegmentKey, VolumeId};
+use crate::member::shard::{FRAME, frame_offset};
+use segment::Segment;
 
 const STRATEGIES: [Strategy; 4] = [Individual, Forward, Cooperative, Aligned];
-const VOLUME: VolumeId = VolumeId([7; 16]);
-
-/// One segment of random data, with a directory for each shard.
-struct Segment {
-    root: TempDir,
-    coding: Coding,
-    shards: Vec<Vec<u8>>,
-    members: Vec<Option<Arc<dyn Member>>>,
-}
-
-impl Segment {
-    fn new(k: usize, m: usize, rows: usize) -> Self {
-        let code = Code::new(k, m).unwrap();
-        let key = SegmentKey { id: SegmentId(1), edition: 2 };
-        let coding = Coding { volume: VOLUME, key, layout: Layout::new(code, rows * k * BLOCK) };
-        let identities: Vec<_> = code.indexes().map(|j| coding.shard(j)).collect();
-        let mut shards: Vec<_> = identities.iter().map(|shard| shard.header()).collect();
-        let mut rng = fastrand::Rng::with_seed(rows as u64);
-        for row in 0..rows as u64 {
-            let mut frames = vec![[0; FRAME]; k + m];
-            let (data, parity) = frames.split_at_mut(k);
-            data.iter_mut().for_each(|frame| rng.fill(frame));
-            let data: Vec<_> = data.iter().map(|frame| &frame[..BLOCK]).collect();
-            let mut parity: Vec<_> = parity.iter_mut().map(|frame| &mut frame[..BLOCK]).collect();
-            code.encoder().solve(row, &data, &mut parity);
-            for (j, frame) in frames.iter_mut().enumerate() {
-                identities[j].stamp(row, frame);
-                shards[j].extend_from_slice(frame);
-            }
-        }
-        let mut segment = Self { root: TempDir::new().unwrap(), coding, shards, members: vec![] };
-        for j in code.indexes() {
-            let member = Directory::new(&segment.root.path().join(j.to_string()));
-            let label = Label { identity: identity(j.0), epoch: Epoch(1), holder: "test".into() };
-            member.format(&label, &member.probe().unwrap().site.mount_point).unwrap();
-            segment.members.push(Some(Arc::new(member)));
-        }
-        segment
-    }
-
-    fn folder(&self, j: u8) -> PathBuf {
-        self.root.path().join(j.to_string()).join(identity(j).folder())
-    }
-
-    fn file(&self, j: u8) -> PathBuf {
-        self.folder(j).join(self.coding.shard(ShardIndex(j)).name().to_string())
-    }
-
-    fn set(&self, j: u8, bytes: Option<&[u8]>) {
-        let member = seat(&self.members, ShardIndex(j)).unwrap();
-        let name = self.coding.shard(ShardIndex(j)).name();
-        match bytes {
-            Some(bytes) if fs::read(self.file(j)).is_ok_and(|held| held == bytes) => {}
-            Some(bytes) => member.put(name, bytes).unwrap(),
-            None => member.delete(name).unwrap(),
-        }
-    }
-
-    /// Leaves all shards on disk but the `lost` ones, and plans their repair.
-    fn lose(&self, lost: &[u8], strategy: Strategy) -> Plan {
-        let mut plan = Plan { coding: self.coding, strategy, helpers: vec![], newcomers: vec![] };
-        for (j, bytes) in self.coding.layout.code().indexes().zip(&self.shards) {
-            self.set(j.0, (!lost.contains(&j.0)).then_some(bytes));
-            if lost.contains(&j.0) {
-                let mut digest = Digest::default();
-                digest.add(&bytes[HEADER..]);
-                plan.newcomers.push((j, digest));
-            } else {
-                plan.helpers.push(j);
-            }
-        }
-        plan
-    }
-
-    fn is_rebuilt(&self, j: u8) -> bool {
-        fs::read(self.file(j)).is_ok_and(|bytes| bytes == self.shards[usize::from(j)])
-    }
-
-    fn holds_only_its_label(&self, j: u8) -> bool {
-        fs::read_dir(self.folder(j)).unwrap().all(|entry| entry.unwrap().file_name() == Label::FILE)
-    }
-
-    /// Repairs, checks the result, and returns what each newcomer received, in shard sizes.
-    fn repair(&self, lost: &[u8], strategy: Strategy) -> Vec<f64> {
-        let outcomes = run(&self.lose(lost, strategy), &self.members);
-        let size = self.coding.layout.rows() * BLOCK as u64;
-        assert_eq!(outcomes.len(), lost.len());
-        for (&j, outcome) in lost.iter().zip(&outcomes) {
-            assert_eq!((&outcome.failure, outcome.rebuilt_bytes), (&None, size));
-            assert!(self.is_rebuilt(j), "{strategy:?} of {lost:?} got shard {j} wrong");
-        }
-        outcomes.iter().map(|o| (o.helper_bytes + o.exchange_bytes) as f64 / size as f64).collect()
-    }
-
-    fn failures(&self, plan: &Plan) -> Vec<Option<Failure>> {
-        run(plan, &self.members).into_iter().map(|outcome| outcome.failure).collect()
-    }
-
-    /// Runs a plan over links that show each arrival, and its sender, to `tap`.
-    fn tapped(&self, plan: &Plan, tap: &Tap<'_>) -> Vec<Option<Failure>> {
-        thread::scope(|scope| {
-            let start = |(me, links)| {
-                let member = seat(&self.members, me).unwrap();
-                scope.spawn(move || rebuild(plan, me, member, &Tapped(links, tap)).failure)
-            };
-            let workers: Vec<_> =
-                LocalLinks::mesh(plan, &self.members).into_iter().map(start).collect();
-            workers.into_iter().map(|worker| worker.join().unwrap()).collect()
-        })
-    }
-}
-
-fn identity(j: u8) -> Identity {
-    Identity { volume: VOLUME, member: MemberId(j.into()) }
-}
-
-type Tap<'a> = dyn Fn(u8, Bytes) -> Bytes + Sync + 'a;
-
-struct Tapped<'a>(LocalLinks<'a>, &'a Tap<'a>);
-
-impl Links for Tapped<'_> {
-    fn download(&self, helper: ShardIndex, request: &Request) -> Result<Bytes, Error> {
-        self.0.download(helper, request).map(|answer| self.1(helper.0, answer))
-    }
-
-    fn send(&self, peer: ShardIndex, message: Bytes) -> Result<(), Failure> {
-        self.0.send(peer, message)
-    }
-
-    fn receive(&self, peer: ShardIndex) -> Result<Bytes, Failure> {
-        self.0.receive(peer).map(|message| self.1(peer.0, message))
-    }
-}
 
 /// The failures that name a cause, of which there must be at least one.
 fn causes(failures: Vec<Option<Failure>>) -> Vec<Failure> {
@@ -249,6 +117,30 @@ fn different_parts_come_from_different_helpers() {
     };
     assert_eq!(segment.tapped(&segment.lose(&[1, 4], Cooperative), &count), [None, None]);
     assert_eq!(sent.map(AtomicUsize::into_inner), [50 * FRAME; 6]);
+}
+
+#[test]
+fn the_other_helpers_run_ahead_of_a_slow_one() {
+    let segment = Segment::new(4, 2, 256);
+    for (strategy, others) in [(Cooperative, 3), (Aligned, 4)] {
+        let (answers, changed) = (Mutex::new(0), Condvar::new());
+        let hold_back = |from, message| {
+            let mut answers = answers.lock();
+            if from == 1 {
+                let wait = changed.wait_while_for(
+                    &mut answers,
+                    |n| *n < 3 * others,
+                    Duration::from_secs(60),
+                );
+                assert!(!wait.timed_out(), "downloads wait for each other");
+            } else {
+                *answers += 1;
+                changed.notify_all();
+            }
+            message
+        };
+        assert_eq!(segment.tapped(&segment.lose(&[0], strategy), &hold_back), [None]);
+    }
 }
 
 #[test]
