@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::Key;
+use super::limits::BEAT;
 use super::link::{End, Link};
 use super::wire::{Hello, VERSION};
 use crate::member::{Address, Error, Result};
@@ -42,6 +44,17 @@ impl Dialer {
     /// The link that is open, without any wait.
     pub fn current(&self) -> Result<Arc<Link>> {
         self.latest().ok_or(Error::Missing)?.map_err(|end| end.error)
+    }
+
+    /// As [`Self::dial`], but a server that has been waited for in vain is not waited for again.
+    /// The attempt goes on in the background, and a later call finds its result.
+    pub async fn redial(self: &Arc<Self>) -> Result<Arc<Link>> {
+        if !matches!(self.latest(), Some(Err(_))) {
+            return self.dial().await;
+        }
+        let dialer = self.clone();
+        let attempt = timeout(BEAT, tokio::spawn(async move { dialer.dial().await })).await;
+        attempt.ok().and_then(|joined| joined.ok()).unwrap_or_else(|| self.current())
     }
 
     /// The link that is open, or a new one. Callers that come together share one attempt.

@@ -45,7 +45,7 @@ pub static MACHINE: LazyLock<String> =
 
 pub struct Remote {
     address: Address,
-    dialer: Dialer,
+    dialer: Arc<Dialer>,
     standing: Mutex<Standing>,
 }
 
@@ -69,7 +69,7 @@ impl Remote {
     pub fn new(address: &Address, key: Key) -> Result<Self> {
         Ok(Self {
             address: address.clone(),
-            dialer: Dialer::new(address, key)?,
+            dialer: Dialer::new(address, key)?.into(),
             standing: Mutex::default(),
         })
     }
@@ -125,7 +125,7 @@ impl Member for Remote {
     }
 
     fn probe(&self) -> Result<Probe> {
-        let link = block_on(self.dialer.dial())?;
+        let link = block_on(self.dialer.redial())?;
         let was_attached = self.standing.lock().access.is_some();
         let probed = block_on(link.call(async |mut server| server.probe(Empty {}).await))?;
         let mut probe: Probe = unpack(&probed.probe)?;
