@@ -8,6 +8,8 @@ mod rebuild;
 mod service;
 mod session;
 mod tenant;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::fs::DirBuilder;
