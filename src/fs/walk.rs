@@ -49,10 +49,10 @@ impl Filesystem {
         let (doubtful, mut paths) = (self.pool().doubtful(), BTreeSet::new());
         if !doubtful.is_empty() {
             let _cut_short = self.walk(|path, found| {
-                match found.and_then(|(ino, inode)| self.try_reading(ino, &inode, &doubtful)) {
-                    Err(super::Error::Storage(_)) => drop(paths.insert(Path::new("/").join(path))),
-                    // Any other error is a file that was deleted meanwhile.
-                    Ok(()) | Err(_) => {}
+                let read = found.and_then(|(ino, inode)| self.try_reading(ino, &inode, &doubtful));
+                // Any other error is a file that was deleted meanwhile.
+                if matches!(read, Err(super::Error::Storage(_))) {
+                    paths.insert(Path::new("/").join(path));
                 }
                 if paths.len() < most { Ok(()) } else { Err(()) }
             });

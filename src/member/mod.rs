@@ -6,7 +6,7 @@
 mod address;
 mod bucket;
 #[cfg(test)]
-mod contract;
+pub mod contract;
 mod directory;
 pub mod disk;
 pub mod envelope;

@@ -10,6 +10,7 @@ const MOST_THREADS: usize = 4;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     // This fails only if a provider is installed already, and ring is the only one linked.
+    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let threads =
         std::thread::available_parallelism().map_or(1, |count| count.get().min(MOST_THREADS));

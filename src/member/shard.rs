@@ -52,12 +52,7 @@ impl Layout {
         frame_offset(self.rows())
     }
 
-    /// The rows of each stripe.
-    pub fn stripes(self) -> impl Iterator<Item = Range<u64>> {
-        (0..self.rows()).step_by(self.unit_rows as usize).map(move |row| self.stripe_of(row))
-    }
-
-    pub fn stripe_of(self, row: u64) -> Range<u64> {
+    fn stripe_of(self, row: u64) -> Range<u64> {
         let start = row - row % u64::from(self.unit_rows);
         start..self.rows().min(start + u64::from(self.unit_rows))
     }
@@ -164,12 +159,6 @@ impl Shard {
 /// A block that has passed its checksum.
 #[derive(Clone, Copy)]
 pub struct Verified<'a>(&'a [u8]);
-
-impl<'a> Verified<'a> {
-    pub fn block(self) -> &'a [u8] {
-        self.0
-    }
-}
 
 impl Deref for Verified<'_> {
     type Target = [u8];

@@ -84,7 +84,7 @@ async fn conduct(job: &Job, newcomers: Vec<(ShardIndex, &Remote)>) -> Vec<Outcom
         tell_all(Order::Gone(newcomer.shard.0.into()));
         outcome.unwrap_or_else(|error| failed(newcomer.shard, error))
     };
-    join_all(prepared.iter_mut().map(|newcomer| finish(newcomer))).await
+    join_all(prepared.iter_mut().map(finish)).await
 }
 
 struct Newcomer {
