@@ -1,26 +1,10 @@
 #!/usr/bin/env bash
 # Installs what the tests need and this machine lacks: Debian packages, and tools of their own in
 # the user's cache. It prints the directory that holds those tools.
-#
-#   scripts/setup.sh [PACKAGE...]    with these Debian packages too
 set -euo pipefail
+cd "$(dirname "$0")"
 
-packages=(acl attr build-essential curl fuse3 git iproute2 jq libacl1-dev nftables procps python3-pip
-    rsync shellcheck sqlite3 "$@")
 tools=${XDG_CACHE_HOME:-$HOME/.cache}/mendfs/tools
-
-is_installed() {
-    [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$1" 2>/dev/null) == installed ]]
-}
-
-install_packages() {
-    local missing=() sudo=() package
-    for package in "${packages[@]}"; do is_installed "$package" || missing+=("$package"); done
-    ((${#missing[@]} > 0)) || return 0
-    ((EUID == 0)) || sudo=(sudo)
-    "${sudo[@]}" apt-get update -qq
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
-}
 
 # Without optimisation they build in half the time, and they mostly wait for the filesystem.
 install_crate() {
@@ -34,9 +18,10 @@ install_linters() {
 }
 
 {
-    install_packages
+    ./packages.sh acl attr build-essential curl fuse3 git iproute2 jq libacl1-dev nftables procps \
+        python3-pip rsync shellcheck sqlite3
     install_linters
-    "$(dirname "$0")/s3-server.sh" install
+    ./s3-server.sh install
     install_crate pjdfstest 0.2.2
     install_crate fsx 0.3.2
     rm -rf "$tools/build"

@@ -24,6 +24,8 @@ mod member;
 mod pool;
 mod repair;
 mod server;
+#[cfg(test)]
+mod simulation;
 mod store;
 mod system;
 pub mod theory;

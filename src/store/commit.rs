@@ -28,9 +28,6 @@ pub struct Record<'a> {
 impl Store {
     /// Returns once every change made so far is durable. Callers that wait together share a record.
     pub fn commit(&self) -> Result<()> {
-        if self.pool.is_read_only() {
-            return Ok(());
-        }
         let mut durable = self.durable.lock();
         if durable.owes_checkpoint || !self.write_record(&mut durable) {
             self.write_checkpoint(&mut durable)?;

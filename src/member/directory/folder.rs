@@ -113,7 +113,12 @@ impl Folder {
         }
     }
 
-    /// Removes the uploads that an earlier mount left unfinished.
+    /// Until it has, every draft in the folder is someone else's leftover.
+    pub fn has_drafted(&self) -> bool {
+        self.drafts.load(Ordering::Relaxed) > 0
+    }
+
+    /// Removes the uploads that an earlier writer left unfinished.
     pub fn remove_drafts(&self) -> Result<()> {
         let entries = self.disk.entries(&self.path)?;
         let names = entries.iter().filter_map(|entry| entry.to_str());

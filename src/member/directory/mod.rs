@@ -154,7 +154,7 @@ impl Member for Directory {
         if old > Some(label.epoch) {
             return Err(Error::Fenced);
         }
-        if old < Some(label.epoch) {
+        if old < Some(label.epoch) || !folder.has_drafted() {
             folder.remove_drafts()?;
         }
         let mut draft = folder.create(Label::FILE.into())?;

@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# Installs GlusterFS and mergerfs, measures mendfs beside them, and prints medians and ratios.
+#
+#   scripts/bench.sh [--rounds N] [--chart FILE] [EXPERIMENT...]    --help lists the experiments
+#
+# It needs root, and 30 GiB in TMPDIR, on the disk to be measured. Its mounts, processes and
+# network are its own, and end with it. MENDFS names the binary; without it, one is built.
+set -euo pipefail
+scripts=$(dirname "$(realpath "$0")")
+
+if [[ ${1-} == --inside ]]; then
+    ip link set lo up
+    # Gluster writes to these whatever it is told.
+    for place in /run /var/lib/glusterd /var/log/glusterfs; do
+        [[ ! -d $place ]] || mount -t tmpfs bench "$place"
+    done
+    python3 -B "$scripts/bench/main.py" "${@:2}"
+    exit
+fi
+
+((EUID == 0)) || { echo "bench.sh: it mounts filesystems, so run it as root" >&2 && exit 1; }
+"$scripts/packages.sh" fio fuse3 glusterfs-server iproute2 mergerfs python3 strace
+if [[ -z ${MENDFS:-} ]]; then
+    cargo build --release --locked --manifest-path "$scripts/../Cargo.toml"
+    MENDFS=${CARGO_TARGET_DIR:-$scripts/../target}/release/mendfs
+fi
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+MENDFS=$(realpath "$MENDFS") unshare --mount --net --pid --mount-proc --kill-child \
+    "$0" --inside --scratch "$scratch" "$@"

@@ -1,0 +1,46 @@
+"""Measures mendfs beside its peers. Run it through scripts/bench.sh."""
+
+import argparse
+import inspect
+from pathlib import Path
+
+import losses
+import speed
+
+import volume
+
+EXPERIMENTS = {
+    experiment.__name__: experiment
+    for experiment in (
+        speed.peers,
+        speed.backing,
+        losses.degraded,
+        losses.rebuild,
+        losses.busy,
+        volume.tenfold,
+        volume.million,
+        volume.churn,
+    )
+}
+
+
+def main() -> None:
+    listing = [f"  {name:9} {inspect.getdoc(it)}" for name, it in EXPERIMENTS.items()]
+    parser = argparse.ArgumentParser(
+        prog="bench.sh",
+        epilog="\n".join(["experiments (all by default):", *listing]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--scratch", type=Path, required=True, help=argparse.SUPPRESS)
+    parser.add_argument("--rounds", type=int, default=3, choices=range(1, 16), metavar="N")
+    parser.add_argument("--chart", type=Path, metavar="FILE", help="draw `peers` as SVG")
+    parser.add_argument("experiments", nargs="*", type=str.lower, metavar="EXPERIMENT")
+    settings = parser.parse_args()
+    for name in set(settings.experiments) - set(EXPERIMENTS):
+        parser.error(f"no experiment is called {name!r}; choose from {', '.join(EXPERIMENTS)}")
+    for name in settings.experiments or EXPERIMENTS:
+        print(f"\n{name}: {inspect.getdoc(EXPERIMENTS[name])}\n", flush=True)
+        EXPERIMENTS[name](settings)
+
+
+main()

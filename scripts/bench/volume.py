@@ -1,0 +1,68 @@
+"""Experiments on how cost and memory grow with the volume."""
+
+import os
+import random
+from argparse import Namespace
+
+from peers import Mendfs
+from table import Table
+from workloads import Figures, SmallFiles, cold_rate, full_round, seconds, small_round
+
+BATCH = 100_000
+
+
+def tenfold(settings: Namespace) -> None:
+    """The workloads with 512 MiB and 2,000 files, and with ten times as much."""
+    table = Table()
+    for _ in range(settings.rounds):
+        for column, scale in (("once", 1), ("tenfold", 10)):
+            with Mendfs(settings.scratch) as mendfs:
+                table.add(column, full_round(mendfs, scale) | {"Peak memory, MiB": mendfs.peak})
+    table.print(("tenfold", "once"))
+
+
+def million(settings: Namespace) -> None:
+    """Operations on a volume of 100,000 files, and of a million."""
+    table = Table()
+    with Mendfs(settings.scratch) as mendfs:
+        for batches in range(1, 11):
+            SmallFiles(mendfs.root / str(batches), BATCH, largest=200).write()
+            for _ in range(settings.rounds if batches in (1, 10) else 0):
+                table.add(f"{batches * BATCH:,} files", probe(mendfs, batches))
+    table.print(("1,000,000 files", "100,000 files"))
+
+
+def probe(mendfs: Mendfs, batches: int) -> Figures:
+    draw = random.Random(1).randrange
+    picks = [(1 + draw(batches), draw(BATCH)) for _ in range(500)]
+    paths = [mendfs.root / f"{batch}/d{number // 100}/f{number}" for batch, number in picks]
+    mendfs.remount()
+    figures = small_round(mendfs, 5000)
+    figures["Scattered files read a second"] = cold_rate(
+        mendfs, len(paths), lambda: [path.read_bytes() for path in paths]
+    )
+    mendfs.unmount()
+    figures["Mount, seconds"] = seconds(mendfs.mount)
+    # Nearly as much as the journal holds before a checkpoint retires it.
+    unsettled = SmallFiles(mendfs.root / "unsettled", 20_000, largest=200)
+    unsettled.write()
+    mendfs.crash()
+    figures["Mount after a crash, seconds"] = seconds(mendfs.mount)
+    unsettled.read()
+    unsettled.delete()
+    # The kernel then holds every inode, and the daemon counts each.
+    sum(len(names) for _, _, names in os.walk(mendfs.root))
+    return figures | {"Peak memory, MiB": max(mendfs.peak, mendfs.memory())}
+
+
+def churn(settings: Namespace) -> None:
+    """The daemon's memory while a million files are created and deleted."""
+    table = Table()
+    with Mendfs(settings.scratch) as mendfs:
+        for batches in range(1, 11):
+            files = SmallFiles(mendfs.root / str(batches), BATCH, largest=200)
+            files.write()
+            files.delete()
+            if batches in (2, 5, 10):
+                table.add(f"{batches * BATCH:,} files", {"Peak memory, MiB": mendfs.memory()})
+    table.print(("1,000,000 files", "500,000 files"))

@@ -1,0 +1,285 @@
+//! A disk in memory that loses power, fails, fills up and goes away.
+
+mod cache;
+mod power;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use crate::member::disk::{Disk, DiskFile, Lock, Mode, Stamp};
+use crate::member::{Access, Site, Space};
+use cache::{Directory, File, Luck, Node};
+pub use power::Power;
+
+const SIZE: u64 = 1 << 30;
+
+#[derive(Clone)]
+pub struct SimulatedDisk(Arc<Shared>);
+
+struct Shared {
+    number: u64,
+    power: Arc<Power>,
+    top: Arc<Mutex<Directory>>,
+    weather: Mutex<Weather>,
+}
+
+#[derive(Default)]
+struct Weather {
+    fault: Option<Fault>,
+    /// Decides which calls go wrong. Drawing at each call would depend on the order of threads.
+    salt: u64,
+    /// The power has failed here first.
+    dark: bool,
+    directories: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    /// Not mounted: its mount point is an empty directory of another disk.
+    Away,
+    Full,
+    ReadOnly,
+    /// Some calls of every kind fail.
+    Flaky,
+}
+
+#[derive(Clone, Copy, PartialEq, Hash)]
+enum Call {
+    Read,
+    Write,
+    Remove,
+    Rename,
+    Sync,
+}
+
+struct Handle {
+    disk: SimulatedDisk,
+    path: PathBuf,
+    file: Arc<Mutex<File>>,
+}
+
+impl SimulatedDisk {
+    pub fn new(number: usize, power: Arc<Power>) -> Self {
+        let (top, weather) = Default::default();
+        Self(Arc::new(Shared { number: number as u64, power, top, weather }))
+    }
+
+    /// Where its member is.
+    pub fn path(&self) -> PathBuf {
+        self.mount_point().join("member")
+    }
+
+    pub fn fault(&self) -> Option<Fault> {
+        self.0.weather.lock().fault
+    }
+
+    pub fn set_fault(&self, fault: Option<Fault>) {
+        self.0.weather.lock().fault = fault;
+    }
+
+    pub fn stir(&self, salt: u64) {
+        let mut weather = self.0.weather.lock();
+        (weather.salt, weather.dark) = (salt, false);
+    }
+
+    pub fn lose_power(&self, seed: u64) {
+        let mut random = Rng::with_seed(seed);
+        let luck = Luck([0, 0, 50, 90, 100][random.usize(..5)]);
+        self.0.top.lock().lose_power(luck, &mut random);
+    }
+
+    pub fn wipe(&self) {
+        let mut top = self.0.top.lock();
+        top.entries.clear();
+        top.sync();
+    }
+
+    /// The member's objects and label, seen from outside.
+    pub fn objects(&self) -> BTreeMap<OsString, Vec<u8>> {
+        let entries = self.folder().map(|folder| folder.lock().entries.clone()).unwrap_or_default();
+        let bytes = |(name, node): (OsString, Node)| match node {
+            Node::File(file) => Some((name, file.lock().bytes.clone())),
+            Node::Directory(_) => None,
+        };
+        entries.into_iter().filter_map(bytes).collect()
+    }
+
+    /// Changes an object behind the volume's back. Only a new or deleted name shows in the folder's time.
+    pub fn tamper(&self, name: &OsString, bytes: Option<Vec<u8>>) {
+        let Some(folder) = self.folder() else { return };
+        let old = folder.lock().entries.get(name).cloned();
+        match (old, bytes.map(File::holding)) {
+            (Some(Node::File(old)), Some(new)) => *old.lock() = new,
+            (_, new) => {
+                let node = new.map(|file| Node::File(Arc::new(Mutex::new(file))));
+                folder.lock().set_durably(name.clone(), node);
+            }
+        }
+    }
+
+    fn mount_point(&self) -> PathBuf {
+        format!("/disk{}", self.0.number).into()
+    }
+
+    fn folder(&self) -> Option<Arc<Mutex<Directory>>> {
+        let name = self.directory(&self.path()).ok()?.lock().entries.keys().next()?.clone();
+        self.directory(&self.path().join(name)).ok()
+    }
+
+    fn directory(&self, path: &Path) -> io::Result<Arc<Mutex<Directory>>> {
+        let mut names =
+            path.strip_prefix(self.mount_point()).map_err(|_| ErrorKind::NotFound)?.iter();
+        names.try_fold(self.0.top.clone(), |above, name| match above.lock().entries.get(name) {
+            Some(Node::Directory(below)) => Ok(below.clone()),
+            Some(Node::File(_)) => Err(ErrorKind::NotADirectory.into()),
+            None => Err(ErrorKind::NotFound.into()),
+        })
+    }
+
+    /// The directory that holds `path`, its name there, and what that stands for.
+    fn find(&self, path: &Path) -> io::Result<(Arc<Mutex<Directory>>, OsString, Option<Node>)> {
+        let (above, name) = (self.directory(path.parent().unwrap())?, path.file_name().unwrap());
+        let node = above.lock().entries.get(name).cloned();
+        Ok((above, name.into(), node))
+    }
+
+    fn call(&self, call: Call, what: impl Hash) -> io::Result<()> {
+        let mut weather = self.0.weather.lock();
+        let mut hasher = DefaultHasher::new();
+        (weather.salt, call, what).hash(&mut hasher);
+        let dice = hasher.finish();
+        let fateful = matches!(call, Call::Sync | Call::Rename) && dice.is_multiple_of(24);
+        weather.dark |= !self.0.power.reaches(call != Call::Read, fateful);
+        match (weather.fault, call) {
+            _ if weather.dark => Err(io::Error::other("no power")),
+            (Some(Fault::Away), _) => Err(ErrorKind::NotFound.into()),
+            (Some(Fault::Flaky), _) if dice.is_multiple_of(7) => {
+                Err(io::Error::other("bad sector"))
+            }
+            (Some(Fault::Full), Call::Write) => Err(ErrorKind::StorageFull.into()),
+            (Some(Fault::ReadOnly), _) if call != Call::Read => {
+                Err(ErrorKind::ReadOnlyFilesystem.into())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Disk for SimulatedDisk {
+    fn entries(&self, directory: &Path) -> io::Result<Vec<OsString>> {
+        self.call(Call::Read, directory)?;
+        Ok(self.directory(directory)?.lock().entries.keys().cloned().collect())
+    }
+
+    fn make_directory(&self, path: &Path) -> io::Result<()> {
+        assert_ne!(self.fault(), Some(Fault::Away), "a write to the mount point of an absent disk");
+        self.call(Call::Write, path)?;
+        let (above, name, None) = self.find(path)? else {
+            return Err(ErrorKind::AlreadyExists.into());
+        };
+        let (mut directory, mut weather) = (Directory::default(), self.0.weather.lock());
+        weather.directories += 1;
+        directory.inode = weather.directories;
+        above.lock().set(name, Some(Node::Directory(Arc::new(Mutex::new(directory)))));
+        Ok(())
+    }
+
+    fn sync_directory(&self, path: &Path) -> io::Result<()> {
+        self.call(Call::Sync, path)?;
+        self.directory(path)?.lock().sync();
+        Ok(())
+    }
+
+    fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn DiskFile>> {
+        self.call(if mode == Mode::Read { Call::Read } else { Call::Write }, path)?;
+        let file = match self.find(path)? {
+            (above, name, _) if mode == Mode::Create => {
+                let file = Arc::new(Mutex::new(File::default()));
+                above.lock().set(name, Some(Node::File(file.clone())));
+                file
+            }
+            (.., Some(Node::File(file))) => file,
+            _ => return Err(ErrorKind::NotFound.into()),
+        };
+        Ok(Arc::new(Handle { disk: self.clone(), path: path.into(), file }))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.call(Call::Rename, from)?;
+        let ((source, old, node), (target, new, _)) = (self.find(from)?, self.find(to)?);
+        target.lock().set(new, Some(node.ok_or(ErrorKind::NotFound)?));
+        source.lock().set(old, None);
+        Ok(())
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.call(Call::Remove, path)?;
+        let (above, name, Some(_)) = self.find(path)? else {
+            return Err(ErrorKind::NotFound.into());
+        };
+        above.lock().set(name, None);
+        Ok(())
+    }
+
+    fn stamp(&self, directory: &Path) -> io::Result<Stamp> {
+        self.call(Call::Read, (directory, "stamp"))?;
+        let directory = self.directory(directory)?;
+        let directory = directory.lock();
+        Ok(Stamp { inode: (self.0.number, directory.inode), changed: (directory.changes, 0) })
+    }
+
+    fn lock(&self, directory: &Path, _: Access) -> io::Result<Option<Lock>> {
+        self.stamp(directory).map(|_| Some(Box::new(()) as Lock))
+    }
+
+    fn site(&self, _: &Path) -> io::Result<(Site, Space)> {
+        let fault = self.fault();
+        let mount_point = if fault == Some(Fault::Away) { "/".into() } else { self.mount_point() };
+        let site =
+            Site { host: "host".into(), device: self.0.number, mount_point: mount_point.into() };
+        Ok((site, Space { total: SIZE, free: if fault == Some(Fault::Full) { 0 } else { SIZE } }))
+    }
+
+    fn pause(&self, _: Duration) {}
+}
+
+impl DiskFile for Handle {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.file.lock().bytes.len() as u64)
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        self.disk.call(Call::Read, (&self.path, offset))?;
+        let file = self.file.lock();
+        io::Read::read(&mut file.bytes.get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let result = self.disk.call(Call::Write, (&self.path, offset));
+        let taken = if result.is_ok() { bytes.len() } else { bytes.len() / 2 };
+        self.file.lock().write(offset as usize, &bytes[..taken]);
+        result
+    }
+
+    fn hurry(&self, _: u64, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let result = self.disk.call(Call::Sync, &self.path);
+        match result {
+            Ok(()) => self.file.lock().sync(),
+            Err(_) if self.disk.0.power.is_cut() => {}
+            Err(_) => self.file.lock().fail_sync(),
+        }
+        result
+    }
+}

@@ -1,0 +1,150 @@
+//! What befalls members, and the healing after which any m of them may be harmed again.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::time::Duration;
+
+use super::disk::Fault;
+use super::world::World;
+use crate::fs::Result;
+use crate::volume::Condition;
+
+/// Longer than a failing member waits for its next chance.
+const FORGIVENESS: Duration = Duration::from_secs(121);
+
+#[derive(Default)]
+pub struct Damage {
+    /// Each shard that was tampered with, as it was before.
+    shards: BTreeMap<(usize, OsString), Vec<u8>>,
+    /// A backup of one member, for someone to put back when it is stale.
+    backup: Option<(usize, BTreeMap<OsString, Vec<u8>>)>,
+}
+
+impl World<'_> {
+    /// Harms a member, but never one more than the code bears.
+    pub fn harm(&mut self) {
+        let bearable = self.codes.iter().map(|code| code.parity()).min().unwrap();
+        let disk = match self.harmed.len() < bearable {
+            true => self.members[self.random.usize(..self.members.len())],
+            false => *self.random.choice(&self.harmed).unwrap(),
+        };
+        self.harmed.insert(disk);
+        let how = self.random.u32(..14);
+        self.trace(format_args!("harm {how} to disk {disk}"));
+        match how {
+            0..3 => self.disks[disk].wipe(),
+            3..5 => {
+                self.disks[disk].set_fault(Some(Fault::Away));
+                self.disks[disk].lose_power(self.random.u64(..));
+            }
+            5 => self.disks[disk].set_fault(Some(Fault::Full)),
+            6 => self.disks[disk].set_fault(Some(Fault::ReadOnly)),
+            7 => self.disks[disk].set_fault(Some(Fault::Flaky)),
+            8 => self.disks[disk].set_fault(None),
+            9 => self.swap_backup(disk),
+            _ => self.rot(disk),
+        }
+    }
+
+    fn swap_backup(&mut self, disk: usize) {
+        match self.damage.backup.take().filter(|(owner, _)| *owner == disk) {
+            Some((_, objects)) => {
+                for (name, bytes) in objects {
+                    self.disks[disk].tamper(&name, Some(bytes));
+                }
+            }
+            None => self.damage.backup = Some((disk, self.disks[disk].objects())),
+        }
+    }
+
+    /// Damages a third of a member's objects.
+    fn rot(&mut self, disk: usize) {
+        let objects = self.disks[disk].objects();
+        for (name, sound) in objects.iter().filter(|(_, bytes)| !bytes.is_empty()) {
+            let (mut bytes, at) = (sound.clone(), self.random.usize(..sound.len()));
+            match self.random.u32(..21) {
+                0 | 1 => bytes[at] ^= 1 << self.random.u32(..8),
+                // Heads, labels and small records are at the start of a sector.
+                2 => bytes[(at - at % 4096 + at % 200).min(at)] ^= 1 << self.random.u32(..8),
+                3 => bytes.truncate(at),
+                4 => bytes.iter_mut().skip(at).take(4096).for_each(|byte| *byte = 0),
+                5 => bytes.clone_from(self.random.choice(objects.values()).unwrap()),
+                6 => bytes.clear(),
+                _ => continue,
+            }
+            if name.as_encoded_bytes().ends_with(b".shard") {
+                self.damage.shards.entry((disk, name.clone())).or_insert_with(|| sound.clone());
+            }
+            self.disks[disk].tamper(name, Some(bytes).filter(|bytes| !bytes.is_empty()));
+        }
+    }
+
+    pub fn end_faults(&mut self) {
+        self.disks.iter().for_each(|disk| disk.set_fault(None));
+        self.clock.advance(FORGIVENESS);
+    }
+
+    /// With its members back, a volume must become wholly healthy by repair and scrub alone.
+    pub fn heal(&mut self) -> Result<()> {
+        self.trace(format_args!("heal"));
+        self.end_faults();
+        self.repair()?;
+        // The first scrub may only finish one that a crash has cut short.
+        let cut_short = self.volume().pool().chores.lock().scrub_from.is_some();
+        for _ in 0..1 + usize::from(cut_short) {
+            let unrecoverable = self.volume().scrub()?.unrecoverable;
+            assert!(unrecoverable.is_empty() || self.is_crashed(), "{unrecoverable:?}");
+        }
+        self.volume().rearrange(true, |_| Ok(()))?;
+        let status = self.volume().fresh_status();
+        self.volume().pool().sweep();
+        if self.is_crashed() {
+            return Ok(());
+        }
+        assert!(
+            status.state == Condition::Healthy && status.can_lose == status.parity,
+            "{status:#?}"
+        );
+        self.note_members();
+        self.check_mended();
+        self.codes = vec![self.volume().pool().code()];
+        self.harmed.clear();
+        Ok(())
+    }
+
+    fn check_mended(&mut self) {
+        for ((disk, name), sound) in std::mem::take(&mut self.damage).shards {
+            if let Some(now) =
+                self.disks[disk].objects().get(&name).filter(|_| self.members.contains(&disk))
+            {
+                assert!(now.starts_with(&sound), "{name:?} on disk {disk} is still damaged");
+                self.mark("damage mended");
+            }
+        }
+    }
+
+    /// All but k - 1 members go for a while. Calls may then fail, but must not lie or lose anything.
+    pub fn sit_out_outage(&mut self) -> Result<()> {
+        self.mark("outage");
+        let mut away = self.members.clone();
+        self.random.shuffle(&mut away);
+        away.drain(..self.codes.iter().map(|code| code.data()).min().unwrap() - 1);
+        let faults: Vec<_> = away.iter().map(|&disk| self.disks[disk].fault()).collect();
+        away.iter().for_each(|&disk| self.disks[disk].set_fault(Some(Fault::Away)));
+        self.outage = true;
+        for _ in 0..8 {
+            let tried = match self.random.u32(..4) {
+                _ if self.is_crashed() => break,
+                0 => self.sync(),
+                1 => self.do_chore(),
+                _ => self.use_files(),
+            };
+            self.trace(format_args!("in the outage: {tried:?}"));
+        }
+        self.outage = false;
+        away.iter().zip(faults).for_each(|(&disk, fault)| self.disks[disk].set_fault(fault));
+        self.clock.advance(FORGIVENESS);
+        self.volume().pool().look(false);
+        Ok(())
+    }
+}

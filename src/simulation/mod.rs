@@ -1,0 +1,70 @@
+//! The real volume on simulated disks, against a plain model, with everything drawn from a seed.
+//!
+//! Users change files while members are harmed, healed and rearranged, and the power fails. As
+//! long as no more than m members are harmed, no call may fail or return a wrong byte, and after a
+//! crash the files must be as they were at some moment since the last acknowledged sync.
+//!
+//! `MENDFS_SEEDS=100..200` chooses the seeds, and `MENDFS_TRACE=1` prints each step.
+
+mod clock;
+mod disk;
+mod files;
+mod fuzz;
+mod harm;
+mod model;
+mod upkeep;
+mod world;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use world::World;
+
+const QUICK_SEEDS: Range<u64> = 0..60;
+const STEPS: usize = 400;
+
+/// What a run must have come across, or it has proved less than it claims.
+const MARKS: [&str; 16] = [
+    "crash",
+    "crash during recovery",
+    "crash during repair",
+    "crash during a move",
+    "power loss",
+    "changes lost in a crash",
+    "journal replayed",
+    "read-only mount",
+    "outage",
+    "compacted",
+    "rebuilt",
+    "damage mended",
+    "added",
+    "removed",
+    "replaced",
+    "reshaped",
+];
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("MENDFS_SEEDS") else { return QUICK_SEEDS };
+    let (start, end) = text.split_once("..").expect("MENDFS_SEEDS is START..END");
+    start.parse().unwrap()..end.parse().unwrap()
+}
+
+fn for_each_seed(mut run: impl FnMut(u64)) {
+    for seed in seeds() {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| run(seed))) {
+            eprintln!("replay with MENDFS_SEEDS={seed}..{} MENDFS_TRACE=1", seed + 1);
+            resume_unwind(panic);
+        }
+    }
+}
+
+#[test]
+fn nothing_acknowledged_is_ever_lost() {
+    let mut marks = BTreeMap::new();
+    for_each_seed(|seed| World::new(seed, None, &mut marks).run(STEPS));
+    println!("{marks:#?}");
+    if seeds().count() >= QUICK_SEEDS.count() {
+        MARKS.iter().for_each(|mark| assert!(marks.contains_key(mark), "no seed reached {mark}"));
+    }
+}

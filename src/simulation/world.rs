@@ -1,0 +1,291 @@
+//! One run: its disks and its volume, the choice of each step, crashes, and what must survive them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Arguments;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::clock::SimulatedClock;
+use super::disk::{Power, SimulatedDisk};
+use super::harm::Damage;
+use super::model::{Model, Moment};
+use crate::code::Code;
+use crate::fs::{Filesystem, Ino, Result};
+use crate::member::{self, Access, Address, Directory, Member};
+use crate::pool::{Pool, Settings};
+use crate::store::Limits;
+use crate::volume::{Options, Volume};
+
+const DISKS: usize = 14;
+
+pub struct World<'a> {
+    pub random: Rng,
+    pub clock: Arc<SimulatedClock>,
+    pub disks: Vec<SimulatedDisk>,
+    power: Arc<Power>,
+    marks: &'a mut BTreeMap<&'static str, u64>,
+    segment_bytes: usize,
+    pub options: Options,
+    volume: Option<Volume>,
+
+    pub model: Model,
+    pub open: Option<Ino>,
+    /// The states since the last one that was acknowledged as durable.
+    moments: Vec<Moment>,
+
+    /// The disks that are members, as of the last look at the volume.
+    pub members: Vec<usize>,
+    /// The codes that segments may have, since the volume was last healed.
+    pub codes: Vec<Code>,
+    /// The members that have been harmed since then.
+    pub harmed: BTreeSet<usize>,
+    pub damage: Damage,
+    /// Fewer than k members are there, so calls may fail.
+    pub outage: bool,
+}
+
+impl<'a> World<'a> {
+    pub fn new(seed: u64, code: Option<Code>, marks: &'a mut BTreeMap<&'static str, u64>) -> Self {
+        let (mut random, power) = (Rng::with_seed(seed), Arc::new(Power::new()));
+        let spares = if code.is_none() { random.usize(..4) / 2 } else { 0 };
+        let code = code.unwrap_or_else(|| some_code(&mut random));
+        let limits = Limits {
+            memtable_bytes: 4000 << random.u32(..6),
+            node_bytes: 256 << random.u32(..4),
+            cache_bytes: 1000 << random.u32(..8),
+        };
+        let mut world = Self {
+            clock: Arc::default(),
+            disks: (0..DISKS).map(|number| SimulatedDisk::new(number, power.clone())).collect(),
+            power,
+            marks,
+            segment_bytes: 32 << 10 << (2 * random.u32(..3)),
+            options: Options { limits, ..Options::default() },
+            volume: None,
+            model: Model::new(),
+            open: None,
+            moments: Vec::new(),
+            members: (0..code.shards() + spares).collect(),
+            codes: vec![code],
+            harmed: BTreeSet::new(),
+            damage: Damage::default(),
+            outage: false,
+            random,
+        };
+        let (settings, members) = (world.settings(), world.addresses());
+        world.volume =
+            Some(Volume::create(settings, world.options, code, &members, (0, 0)).unwrap());
+        world.note_moment();
+        world.trace(format_args!("seed {seed}: {code} on {members:?}, {limits:?}"));
+        world
+    }
+
+    pub fn run(mut self, steps: usize) {
+        self.plan_crash();
+        for _ in 0..steps {
+            self.stir();
+            let stepped = self.step();
+            if self.power.is_cut() {
+                self.crash();
+            } else {
+                stepped.expect("a call failed although enough members were sound");
+            }
+        }
+        self.power.restore();
+        self.heal().unwrap();
+        self.check_nothing_leaks();
+    }
+
+    fn step(&mut self) -> Result<()> {
+        match self.random.u32(..100) {
+            0..62 => self.use_files(),
+            62..76 => self.sync(),
+            76..88 => self.do_chore(),
+            88..93 => {
+                self.harm();
+                Ok(())
+            }
+            93..96 => self.heal(),
+            96..98 => self.rearrange(),
+            98 => self.sit_out_outage(),
+            _ => self.remount(),
+        }
+    }
+
+    pub fn volume(&self) -> &Volume {
+        self.volume.as_ref().unwrap()
+    }
+
+    pub fn fs(&self) -> &Filesystem {
+        &self.volume().fs
+    }
+
+    pub fn address(&self, disk: usize) -> Address {
+        Address::Directory(self.disks[disk].path().into())
+    }
+
+    pub fn is_crashed(&self) -> bool {
+        self.power.is_cut()
+    }
+
+    pub fn mark(&mut self, mark: &'static str) {
+        self.trace(format_args!("{mark}"));
+        *self.marks.entry(mark).or_default() += 1;
+    }
+
+    pub fn trace(&self, what: Arguments<'_>) {
+        static TRACING: std::sync::LazyLock<bool> =
+            std::sync::LazyLock::new(|| std::env::var_os("MENDFS_TRACE").is_some());
+        if *TRACING {
+            println!("{what}");
+        }
+    }
+
+    pub fn note_moment(&mut self) -> &mut Moment {
+        self.moments.push_mut(Moment { model: self.model.named(None), punching: None })
+    }
+
+    /// From now on no crash may go back beyond the present.
+    pub fn acknowledge(&mut self) {
+        if !self.is_crashed() {
+            self.moments.clear();
+            self.note_moment();
+        }
+    }
+
+    pub fn sync(&mut self) -> Result<()> {
+        self.trace(format_args!("sync"));
+        self.fs().sync().map(|()| self.acknowledge())
+    }
+
+    pub fn note_members(&mut self) {
+        let seats = self.volume().pool().seats();
+        let is_member = |&disk: &usize| seats.iter().any(|seat| seat.address == self.address(disk));
+        self.members = (0..DISKS).filter(is_member).collect();
+    }
+
+    fn remount(&mut self) -> Result<()> {
+        self.trace(format_args!("unmount"));
+        self.volume().close()?;
+        if !self.is_crashed() {
+            self.acknowledge();
+            self.crash();
+        }
+        Ok(())
+    }
+
+    /// Stops the volume, with or without the disks' power, and mounts it until that succeeds.
+    pub fn crash(&mut self) {
+        loop {
+            (self.volume, self.open) = (None, None);
+            if self.is_crashed() {
+                self.mark("crash");
+            }
+            if self.random.u32(..4) > 0 {
+                self.mark("power loss");
+                self.disks.iter().for_each(|disk| disk.lose_power(self.random.u64(..)));
+            }
+            if self.random.u32(..8) == 0 {
+                self.clock.set_back();
+            }
+            if self.random.u32(..3) == 0 {
+                (0..3).for_each(|_| self.harm());
+            }
+            self.power.restore();
+            if self.random.u32(..3) == 0 {
+                self.power.cut_after(self.random.u32(..20 * self.members.len() as u32));
+            }
+            let mounted = self.mount();
+            if !self.is_crashed() {
+                mounted.expect("the volume does not mount");
+                return self.plan_crash();
+            }
+            self.mark("crash during recovery");
+        }
+    }
+
+    fn mount(&mut self) -> Result<()> {
+        self.stir();
+        let opened = Pool::open(self.settings(), &self.addresses())?;
+        if !opened.journal.is_empty() {
+            self.mark("journal replayed");
+        }
+        self.volume = Some(Volume::open(opened, self.options)?);
+        if self.is_crashed() {
+            return Ok(());
+        }
+        let found = Model::of(self.fs())?;
+        let moment = self.moments.iter().rposition(|moment| moment.matches(&found));
+        let moment = moment.expect("the files are as they never were since the last sync");
+
+        if self.volume().pool().is_read_only() {
+            // Only members that might hold a volume of their own are a reason for doubt.
+            let silent =
+                self.harmed.iter().filter(|&&disk| self.disks[disk].fault().is_some()).count();
+            let doubted =
+                silent > 0 && self.codes.iter().any(|code| self.harmed.len() >= code.data());
+            assert!(doubted, "read-only: {:?}", self.volume().warnings);
+            self.mark("read-only mount");
+            self.end_faults();
+            return self.mount();
+        }
+        if moment + 1 < self.moments.len() {
+            self.mark("changes lost in a crash");
+        }
+        self.model = found;
+        self.acknowledge();
+        self.note_members();
+        Ok(())
+    }
+
+    fn plan_crash(&mut self) {
+        let most = self.members.len() as u32 * [8, 40, 160][self.random.usize(..3)];
+        self.power.cut_after(self.random.u32(..most));
+    }
+
+    fn stir(&mut self) {
+        self.disks.iter().for_each(|disk| disk.stir(self.random.u64(..)));
+    }
+
+    pub fn addresses(&self) -> Vec<Address> {
+        self.members.iter().map(|&disk| self.address(disk)).collect()
+    }
+
+    pub fn settings(&mut self) -> Settings {
+        let disks = self.disks.clone();
+        let connect = move |address: &Address| {
+            let disk = disks.iter().find(|disk| *address == Address::Directory(disk.path().into()));
+            let disk = disk.ok_or(member::Error::Missing)?;
+            Ok(Arc::new(Directory::on(Arc::new(disk.clone()), &disk.path())) as Arc<dyn Member>)
+        };
+        Settings {
+            connect: Arc::new(connect),
+            clock: self.clock.clone(),
+            seed: self.random.u64(..),
+            holder: "the simulation".into(),
+            access: Access::Write,
+            accept_rollback: false,
+            parallel: false,
+            segment_bytes: Some(self.segment_bytes),
+        }
+    }
+
+    /// Once it is closed, a volume has no inode without a name and no object without a use.
+    fn check_nothing_leaks(&mut self) {
+        self.volume().close().unwrap();
+        assert!(Model::of(self.fs()).unwrap() == self.model.named(None));
+        assert_eq!(self.fs().statistics().unwrap().inodes as usize, self.model.named(None).0.len());
+        let segments = self.volume().pool().catalog.all();
+        let shards: usize = segments.iter().map(|segment| segment.code().shards()).sum();
+        let objects = self.members.iter().flat_map(|&disk| self.disks[disk].objects().into_keys());
+        let objects: Vec<_> = objects.filter(|name| name != "label" && name != "root").collect();
+        assert_eq!(objects.len(), shards, "{objects:?}");
+    }
+}
+
+pub fn some_code(random: &mut Rng) -> Code {
+    let codes = [(1, 1), (1, 2), (2, 1), (2, 2), (2, 3), (3, 2), (4, 2), (4, 2), (4, 3)];
+    let (data, parity) = codes[random.usize(..codes.len())];
+    Code::new(data, parity).unwrap()
+}
