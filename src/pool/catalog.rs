@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::Segment;
-use crate::member::{MemberId, Name, SegmentId};
+use crate::member::{JournalId, MemberId, Name, SegmentId};
 
 #[derive(Default)]
 pub struct Catalog(RwLock<Inner>);
@@ -26,6 +26,8 @@ struct Inner {
     superseded: Vec<(Version, Arc<Segment>)>,
     /// Objects that a listing found and nothing refers to.
     strays: Vec<(MemberId, Name)>,
+    /// Journals before this one are garbage.
+    journal: JournalId,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
@@ -113,6 +115,10 @@ impl Catalog {
         inner.strays.extend(strays);
     }
 
+    pub(super) fn retire_journals_before(&self, journal: JournalId) {
+        self.0.write().journal = journal;
+    }
+
     pub(super) fn note_stray(&self, member: MemberId, name: Name) {
         self.0.write().strays.push((member, name));
     }
@@ -156,7 +162,11 @@ impl Inner {
     }
 
     fn wants(&self, member: MemberId, name: Name) -> bool {
-        let Name::Shard(key, index) = name else { return name == Name::Root };
+        let (key, index) = match name {
+            Name::Root => return true,
+            Name::Journal(id) => return id >= self.journal,
+            Name::Shard(key, index) => (key, index),
+        };
         let mut known = self
             .current
             .get(&key.id)

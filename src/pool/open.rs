@@ -142,8 +142,10 @@ impl Pool {
     /// The clock and chance keep epochs apart even between mounts that never heard of each other.
     fn draw_epoch(&self, after: Epoch) {
         let base = after.0.max(self.clock().wall().as_nanos() as u64);
-        self.epoch
-            .store(base.saturating_add(self.random.lock().u64(1..1 << 24)), Ordering::Relaxed);
+        let epoch = Epoch(base.saturating_add(self.random.lock().u64(1..1 << 24)));
+        self.epoch.store(epoch.0, Ordering::Relaxed);
+        // Nothing is deleted before this mount's first root.
+        self.catalog.retire_journals_before(JournalId { epoch, checkpoint: 0 });
     }
 
     fn assemble(

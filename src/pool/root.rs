@@ -124,6 +124,7 @@ impl Pool {
         seats.iter().for_each(|seat| seat.set_in_root());
         self.roster.write().quorum = code.data();
         *self.durable_revision.lock() = Some(revision);
+        self.catalog.retire_journals_before(id);
         let usable = journal.len() >= code.data()
             && journal.iter().all(|seat| stored.iter().any(|other| other.id == seat.id));
         Ok(Journal::new(id, code, journal, usable))

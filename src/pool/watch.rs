@@ -121,12 +121,8 @@ impl Pool {
                 self.upset();
             }
         }
-        if let Some(epoch) = self.epoch() {
-            // The journal in use is one of this mount's, and the checkpoint that retires it says so.
-            let mut strays: Vec<_> = names
-                .into_iter()
-                .filter(|name| !matches!(name, Name::Journal(id) if id.epoch >= epoch))
-                .collect();
+        if !self.is_read_only() {
+            let mut strays: Vec<_> = names.into_iter().collect();
             strays.sort();
             self.catalog.note_strays(seat.id, strays.into_iter());
         }

@@ -120,6 +120,8 @@ impl Directory {
 }
 
 fn overlay(target: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
-    target.resize(target.len().max(offset + bytes.len()), 0);
-    target[offset..][..bytes.len()].copy_from_slice(bytes);
+    target.resize(target.len().max(offset), 0);
+    let (inside, beyond) = bytes.split_at(bytes.len().min(target.len() - offset));
+    target[offset..][..inside.len()].copy_from_slice(inside);
+    target.extend_from_slice(beyond);
 }
