@@ -29,6 +29,11 @@ impl Failure {
         Self { exit: Exit::Usage, ..Self::new(message) }
     }
 
+    pub fn report(self) -> Exit {
+        log::error!("{}", self.message);
+        self.exit
+    }
+
     /// For `map_err`: puts what was being done in front of the cause.
     pub fn at<E: std::fmt::Display>(what: impl std::fmt::Display) -> impl FnOnce(E) -> Self {
         move |cause| Self::new(format!("{what}: {cause}"))

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use log::{Level, Log, Metadata, Record};
 
+use super::print::plain;
+
 static DETACHED: AtomicBool = AtomicBool::new(false);
 
 struct Logger(env_logger::Logger);
@@ -15,9 +17,14 @@ pub fn start(long_running: bool) {
     let default = if long_running { "off,mendfs=info" } else { "off,mendfs=warn" };
     let mut builder =
         env_logger::Builder::from_env(env_logger::Env::new().filter_or("MENDFS_LOG", default));
-    builder.format(|out, record| match record.level() {
-        Level::Warn => writeln!(out, "mendfs: warning: {}", record.args()),
-        _ => writeln!(out, "mendfs: {}", record.args()),
+    let journal = stderr_is_journal();
+    builder.format(move |out, record| {
+        if journal {
+            return writeln!(out, "<{}>{}", priority(record.level()), one_line(record));
+        }
+        let warning = if record.level() == Level::Warn { "warning: " } else { "" };
+        let lines: Vec<_> = record.args().to_string().split('\n').map(plain).collect();
+        writeln!(out, "mendfs: {warning}{}", lines.join("\n"))
     });
     let logger = builder.build();
     log::set_max_level(logger.filter());
@@ -40,19 +47,32 @@ impl Log for Logger {
         if !DETACHED.load(Ordering::Relaxed) {
             return self.0.log(record);
         }
-        let priority = match record.level() {
-            Level::Error => libc::LOG_ERR,
-            Level::Warn => libc::LOG_WARNING,
-            Level::Info => libc::LOG_INFO,
-            Level::Debug | Level::Trace => libc::LOG_DEBUG,
-        };
         if self.0.matches(record) {
-            let line = CString::new(record.args().to_string().replace(char::is_control, " "))
-                .unwrap_or_default();
+            let line = CString::new(one_line(record)).unwrap_or_default();
             // SAFETY: the format takes one string, and `line` outlives the call.
-            unsafe { libc::syslog(priority, c"%s".as_ptr(), line.as_ptr()) };
+            unsafe { libc::syslog(priority(record.level()), c"%s".as_ptr(), line.as_ptr()) };
         }
     }
 
     fn flush(&self) {}
+}
+
+/// systemd names the stream that it has connected to the journal, which reads a priority from each line.
+fn stderr_is_journal() -> bool {
+    let stream = rustix::fs::fstat(std::io::stderr());
+    let stream = stream.map(|status| format!("{}:{}", status.st_dev, status.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
+}
+
+fn priority(level: Level) -> libc::c_int {
+    match level {
+        Level::Error => libc::LOG_ERR,
+        Level::Warn => libc::LOG_WARNING,
+        Level::Info => libc::LOG_INFO,
+        Level::Debug | Level::Trace => libc::LOG_DEBUG,
+    }
+}
+
+fn one_line(record: &Record<'_>) -> String {
+    record.args().to_string().replace(char::is_control, " ")
 }

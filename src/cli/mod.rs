@@ -2,25 +2,27 @@
 
 mod control;
 mod create;
-mod daemon;
 mod extract;
 mod failure;
+mod helper;
 mod logging;
-mod manage;
+mod manual;
 mod members;
 mod mount;
 mod mounted;
 mod plan;
 mod print;
+mod rearrange;
+mod repair;
 mod serve;
+mod status;
 mod target;
 mod unmount;
 mod values;
 
-use std::io;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use failure::{Exit, Failure, Result};
 
@@ -45,28 +47,30 @@ enum Command {
     Create(create::Create),
     Mount(mount::Mount),
     Unmount(unmount::Unmount),
-    Status(manage::Status),
-    Repair(manage::Repair),
-    Scrub(manage::Scrub),
-    Replace(manage::Replace),
-    Add(manage::Add),
-    Remove(manage::Remove),
-    Reshape(manage::Reshape),
+    Status(status::Status),
+    Repair(repair::Repair),
+    Scrub(repair::Scrub),
+    Replace(rearrange::Replace),
+    Add(rearrange::Add),
+    Remove(rearrange::Remove),
+    Reshape(rearrange::Reshape),
     Extract(extract::Extract),
     Keygen(serve::Keygen),
     Serve(serve::Serve),
     Plan(plan::Args),
+    Completions(manual::Completions),
+    ManPages(manual::ManPages),
 }
 
-/// Runs the `mendfs` command with this process's arguments.
+/// Runs the `mendfs` command with this process's arguments, or the helper of mount(8) or
+/// umount(8) if the program was called by that name.
 pub fn main() -> ExitCode {
+    if let Some(exit) = helper::run_if_called() {
+        return exit;
+    }
     let command = Command::parse();
     logging::start(matches!(command, Command::Mount(_) | Command::Serve(_)));
-    let exit = command.run().unwrap_or_else(|failure| {
-        log::error!("{}", failure.message);
-        failure.exit
-    });
-    ExitCode::from(exit as u8)
+    ExitCode::from(command.run().unwrap_or_else(Failure::report) as u8)
 }
 
 impl Command {
@@ -86,22 +90,15 @@ impl Command {
             Self::Extract(extract) => extract.run(),
             Self::Keygen(keygen) => Ok(keygen.run().map(done)?),
             Self::Serve(serve) => Ok(serve.run().map(done)?),
-            Self::Plan(args) => {
-                plan::run(args, &mut io::stdout().lock()).map(done).map_err(|error| {
-                    match error.exit_code() {
-                        2 => Failure::usage(error),
-                        _ => Failure::new(error),
-                    }
-                })
-            }
+            Self::Plan(args) => args.run().map(done),
+            Self::Completions(completions) => completions.run(Self::command()).map(done),
+            Self::ManPages(pages) => pages.run(Self::command()).map(done),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

@@ -37,14 +37,17 @@ impl Mounted {
 
     /// The mount of ours that has this member.
     pub fn using(address: &Address) -> Option<Self> {
-        let has = |status: Status| {
-            status.members.iter().any(|member| member.address == address.to_string())
-        };
-        mounts::list()
-            .ok()?
-            .into_iter()
-            .filter_map(Self::from)
-            .find(|mounted| mounted.peek().is_some_and(has))
+        mounts::list().ok()?.into_iter().filter_map(Self::from).find(|mounted| mounted.has(address))
+    }
+
+    pub fn has(&self, address: &Address) -> bool {
+        let members = self.peek().map(|status| status.members).unwrap_or_default();
+        members.iter().any(|member| member.address == address.to_string())
+    }
+
+    /// Whether this daemon serves any mount point that this process sees.
+    pub fn is_in_table(&self) -> bool {
+        mounts::list().is_ok_and(|table| table.iter().any(|mount| mount.source == self.0.source))
     }
 
     fn from(mount: Mount) -> Option<Self> {

@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use serde::Serialize;
 
 use super::{Failure, Result};
-use crate::repair::{Activity, Report, ScrubReport};
+use crate::repair::{Activity, Report, ScrubReport, Task};
 use crate::volume::{Condition, Status};
 
 pub fn result<T: Serialize>(
@@ -23,7 +23,12 @@ pub fn result<T: Serialize>(
 }
 
 pub fn lines(lines: Vec<String>) -> Result<()> {
-    match io::stdout().write_all((lines.join("\n") + "\n").as_bytes()) {
+    text(&(lines.join("\n") + "\n"))
+}
+
+/// A reader that has stopped reading, as `head` does, is no failure.
+pub fn text(text: &str) -> Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Failure::at("cannot print the result")(error))
         }
@@ -73,6 +78,9 @@ pub fn status(status: &Status) -> Vec<String> {
                 time_left(activity)
             ),
         );
+    }
+    if status.rearranging && status.activity.is_none_or(|now| now.task != Task::Move) {
+        field("to do", "move shards, to finish a change of members or code".into());
     }
     if let Some(waiting) = status.waiting {
         let (segments, time) = (count(waiting.segments, "segment"), time(waiting.seconds_left));

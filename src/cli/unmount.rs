@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::control::Request;
+use super::control::{Client, Request};
 use super::mounted::Mounted;
 use super::{Failure, Result};
 
@@ -24,22 +24,39 @@ pub struct Unmount {
 
 impl Unmount {
     pub fn run(self) -> Result<()> {
-        let mounted = Mounted::require(&self.mountpoint)?;
-        if mounted.is_stale() {
-            return mounted.clear();
-        }
-        let mut daemon = mounted.connect()?;
-        if let Err(failure) = daemon.call::<()>(&Request::Sync)
-            && !self.force
-        {
-            let message = format!(
-                "still mounted, because some changes cannot be saved (--force gives them up): {}",
-                failure.message
-            );
-            return Err(Failure { message, ..failure });
-        }
-        daemon.call::<()>(&Request::Farewell)?;
-        mounted.unmount(false)?;
-        daemon.see_off()
+        unmount(&Mounted::require(&self.mountpoint)?, self.force)
     }
+}
+
+pub fn unmount(mounted: &Mounted, force: bool) -> Result<()> {
+    if mounted.is_stale() {
+        return mounted.clear();
+    }
+    let mut daemon = mounted.connect()?;
+    if let Err(failure) = daemon.call::<()>(&Request::Sync)
+        && !force
+    {
+        let message = format!(
+            "still mounted, because some changes cannot be saved (--force gives them up): {}",
+            failure.message
+        );
+        return Err(Failure { message, ..failure });
+    }
+    daemon.call::<()>(&Request::Farewell)?;
+    mounted.unmount(false)?;
+    if is_mounted_elsewhere(mounted, &daemon)? {
+        log::warn!("the volume is still mounted elsewhere, so its daemon stays");
+        return mounted.connect()?.call(&Request::Sync);
+    }
+    daemon.see_off()
+}
+
+/// A bind mount shows in the table. One in another namespace shows only in a daemon that carries on.
+fn is_mounted_elsewhere(mounted: &Mounted, daemon: &Client) -> Result<bool> {
+    if mounted.is_in_table() {
+        return Ok(true);
+    }
+    let is_closing = || mounted.connect()?.call(&Request::IsClosing);
+    let answered = daemon.has_answer().map_err(Failure::at("cannot reach the daemon"))?;
+    Ok(!answered && matches!(is_closing(), Ok(false)))
 }

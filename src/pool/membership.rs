@@ -1,26 +1,33 @@
 //! Changes who the members are and which code they hold. These only state the goal, or refuse it;
 //! the repair layer then moves the shards.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::discover::Visit;
-use super::{Error, Pool, Result, Role, Seat, State};
+use super::{Error, Pool, Result, Role, Seat, Segment, State};
 use crate::code::Code;
-use crate::member::{Address, MemberId};
+use crate::member::shard::Layout;
+use crate::member::{Address, MemberId, Site};
 
 /// Every member gets every root, so their number is bounded.
 const MAX_MEMBERS: usize = 256;
 
 impl Pool {
-    /// Adding a member that is still leaving takes its removal back.
+    /// Adding a member that is still leaving takes its removal back. Repeating an addition whose
+    /// shards are still moving is not an error.
     pub fn add(&self, addresses: &[Address]) -> Result<()> {
-        let leaving = |address: &Address| {
-            self.seat_at(address).ok().filter(|seat| seat.role() != Role::Active)
-        };
-        let new: Vec<_> =
-            addresses.iter().filter(|address| leaving(address).is_none()).cloned().collect();
+        let resumes = self.chores.lock().rebalance;
+        let (mut known, mut new) = (Vec::new(), Vec::new());
+        for address in addresses {
+            match self.seat_at(address) {
+                Ok(seat) if seat.role() != Role::Active => known.push(seat),
+                Ok(seat) if resumes && seat.takes_shards() => {}
+                _ => new.push(address.clone()),
+            }
+        }
         self.enrol(&self.prepare(&new)?)?;
-        addresses.iter().filter_map(leaving).for_each(|seat| seat.seen.lock().role = Role::Active);
+        known.iter().for_each(|seat| seat.seen.lock().role = Role::Active);
         self.chores.lock().rebalance = true;
         self.revise();
         Ok(())
@@ -37,33 +44,27 @@ impl Pool {
             if leaving.iter().any(|other| other.id == seat.id) {
                 return Err(Error::Refused(format!("{old} is named twice")));
             } else if old == new && seat.member.is_some() {
-                in_place.push(seat);
+                // One that is online has its new disk already, and at most needs its repair.
+                in_place.extend(Some(seat).filter(|seat| !seat.state().is_readable()));
             } else if heir.is_none() || seat.role() != (Role::Leaving { heir }) {
                 leaving.push(seat);
                 arriving.push(new.clone());
             }
         }
         let heirs = self.prepare(&arriving)?;
-        let stored = self.stored_bytes();
-        for (old, heir) in leaving.iter().zip(&heirs) {
-            let (needed, spare) =
-                (stored.get(&old.id).copied().unwrap_or(0), self.spare_bytes(heir));
-            if needed > spare {
-                return Err(Error::Refused(format!(
-                    "{} has room for {}, and {} holds {}",
-                    heir.address,
-                    size(spare),
-                    old.address,
-                    size(needed)
-                )));
-            }
-        }
-        in_place.iter().try_for_each(|seat| self.accept_new_disk(seat))?;
+        let new_disk =
+            |seat: &Arc<Seat>| self.vacant_seat(Visit::new(&self.settings, &seat.address), seat.id);
+        let new_disks = in_place.iter().map(new_disk).collect::<Result<Vec<_>>>()?;
+        self.check_room(leaving.iter().zip(&heirs).chain(in_place.iter().zip(&new_disks)))?;
         self.enrol(&heirs)?;
-        leaving
-            .iter()
-            .zip(heirs)
-            .for_each(|(old, heir)| old.seen.lock().role = Role::Leaving { heir: Some(heir.id) });
+        for (old, heir) in leaving.iter().zip(heirs) {
+            old.seen.lock().role = Role::Leaving { heir: Some(heir.id) };
+        }
+        // On the user's word, the empty place at the member's address is its new disk.
+        for (seat, disk) in in_place.iter().zip(new_disks) {
+            seat.seen.lock().mount_point = disk.record().mount_point;
+            self.look_at(seat, true);
+        }
         self.revise();
         Ok(())
     }
@@ -89,6 +90,7 @@ impl Pool {
         }
         self.check_fit(code, &self.takers(), "with these members")?;
         self.roster.write().code = code;
+        self.chores.lock().rebalance = true;
         self.revise();
         Ok(())
     }
@@ -116,6 +118,31 @@ impl Pool {
         })
     }
 
+    /// Fails unless each heir can take all that its member holds. Heirs on one device share its room.
+    fn check_room<'a>(
+        &self,
+        pairs: impl Iterator<Item = (&'a Arc<Seat>, &'a Arc<Seat>)>,
+    ) -> Result<()> {
+        let (stored, mut promised) = (self.stored_bytes(), BTreeMap::new());
+        for (old, heir) in pairs {
+            let Site { host, device, .. } = heir.site();
+            let promised: &mut u64 = promised.entry((host, device)).or_default();
+            let needed = stored.get(&old.id).copied().unwrap_or(0);
+            let spare = self.spare_bytes(heir).saturating_sub(*promised);
+            if needed > spare {
+                return Err(Error::Refused(format!(
+                    "{} has room for {}, and must take {} from {}; use a larger disk",
+                    heir.address,
+                    size(spare),
+                    size(needed),
+                    old.address
+                )));
+            }
+            *promised += needed;
+        }
+        Ok(())
+    }
+
     fn check_fit(&self, code: Code, seats: &[Arc<Seat>], when: &str) -> Result<()> {
         if seats.len() < code.shards() {
             return Err(Error::Refused(format!(
@@ -125,8 +152,9 @@ impl Pool {
             )));
         }
         self.measure();
-        let needed: u64 =
-            self.catalog.all().iter().map(|segment| segment.layout().length() as u64).sum();
+        let shard =
+            |segment: &Arc<Segment>| Layout::new(code, segment.layout().length()).shard_bytes();
+        let needed = self.catalog.all().iter().map(shard).sum::<u64>() * code.data() as u64;
         let room = self.ideal_spread(code, seats).height() as u64 * code.data() as u64;
         if needed > room {
             return Err(Error::Refused(format!(
@@ -148,13 +176,8 @@ impl Pool {
         )?;
         let prepare = |address: &Address| {
             let visit = Visit::new(&self.settings, address);
-            let record = visit.new_record(&self.settings, self.identity(self.id_for(&visit)))?;
-            let seat = Seat::new(record, visit.member.ok(), String::new(), self.clock().steady());
-            if let Ok(probe) = visit.probe {
-                let mut seen = seat.seen.lock();
-                (seen.site, seen.space) = (probe.site, probe.space);
-            }
-            Ok(Arc::new(seat))
+            let id = self.id_for(&visit);
+            self.vacant_seat(visit, id)
         };
         let seats = addresses.iter().map(prepare).collect::<Result<Vec<_>>>()?;
         match seats
@@ -168,6 +191,17 @@ impl Pool {
             ))),
             None => Ok(seats),
         }
+    }
+
+    /// A seat at an empty place, which knows its room and is not in the roster.
+    fn vacant_seat(&self, visit: Visit, id: MemberId) -> Result<Arc<Seat>> {
+        let record = visit.new_record(&self.settings, self.identity(id))?;
+        let seat = Seat::new(record, visit.member.ok(), String::new(), self.clock().steady());
+        if let Ok(probe) = visit.probe {
+            let mut seen = seat.seen.lock();
+            (seen.site, seen.space) = (probe.site, probe.space);
+        }
+        Ok(Arc::new(seat))
     }
 
     /// A place that this volume has labelled and emptied, or labelled and never used, keeps its id.
@@ -189,15 +223,6 @@ impl Pool {
         }
         self.roster.write().seats.extend(seats.iter().map(|seat| (seat.id, seat.clone())));
         self.revise();
-        Ok(())
-    }
-
-    /// Takes the user's word that the empty place at a member's address is its new disk.
-    fn accept_new_disk(&self, seat: &Seat) -> Result<()> {
-        let record = Visit::new(&self.settings, &seat.address)
-            .new_record(&self.settings, self.identity(seat.id))?;
-        seat.seen.lock().mount_point = record.mount_point;
-        self.look_at(seat, true);
         Ok(())
     }
 }

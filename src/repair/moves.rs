@@ -8,11 +8,22 @@ use super::rebalance::Balance;
 use super::scrub::read_shard;
 use super::targets::{self, Target};
 use super::{Job, Task};
+use crate::member::shard::Layout;
 use crate::member::{self, SegmentId};
 use crate::pool::{Error, Pool, Result, Role, Segment, ShardSet};
 
-/// The segments between two checkpoints.
-const STEP: usize = 32;
+/// A step ends after this long, so that its moves are recorded and other jobs get a turn.
+const STEP: Duration = Duration::from_secs(2);
+
+/// On a large volume it lasts this many times as long as its planning, if that is longer.
+const PLANNING_FACTOR: u32 = 20;
+
+struct Planned {
+    segment: SegmentId,
+    what: Move,
+    /// What it writes.
+    bytes: u64,
+}
 
 enum Move {
     Recode,
@@ -37,18 +48,42 @@ impl Job<'_> {
         (self.checkpoint)()?;
         self.pool.sweep();
         self.pool.measure();
-        let moves = self.plan_moves();
+        let (mut moves, mut time) = self.timed(Self::required_moves);
+        if moves.is_empty() && self.pool.chores.lock().rebalance {
+            (moves, time) = self.timed(Self::balancing_moves);
+        }
         if moves.is_empty() {
             self.progress.end(Task::Move);
             return self.finish_moves().map(|()| true);
         }
-        self.progress.expect(Task::Move, moves.iter().map(|(.., bytes)| bytes).sum());
-        let (mut made, mut obstacle) = (0, None);
-        for (id, planned, bytes) in moves {
-            let Some(segment) = self.pool.catalog.get(id) else { return Ok(false) };
-            self.pace.step(|| match self.make(&segment, planned) {
+        self.progress.expect(Task::Move, moves.iter().map(|planned| planned.bytes).sum());
+        let mut made = self.make_some(moves, time);
+        if matches!(made, Err(Error::Full)) {
+            // The members that could take these shards are full, but others may have room.
+            let (moves, time) = self.timed(Self::balancing_moves);
+            if !moves.is_empty() {
+                made = self.make_some(moves, time);
+            }
+        }
+        made.map(|()| false).inspect_err(|_| self.progress.end(Task::Move))
+    }
+
+    /// A plan, and how long the step that follows it may take.
+    fn timed(&self, plan: fn(&Self) -> Vec<Planned>) -> (Vec<Planned>, Duration) {
+        let started = self.pool.clock().steady();
+        let moves = plan(self);
+        (moves, STEP.max((self.pool.clock().steady() - started) * PLANNING_FACTOR))
+    }
+
+    /// Fails only if it gets nowhere. It gives way as soon as there may be something to repair.
+    fn make_some(&self, moves: Vec<Planned>, time: Duration) -> Result<()> {
+        let (until, upsets) = (self.pool.clock().steady() + time, self.pool.upsets());
+        let (mut advanced, mut obstacle) = (false, None);
+        for Planned { segment, what, bytes } in moves {
+            let Some(segment) = self.pool.catalog.get(segment) else { continue };
+            self.pace.step(|| match self.make(&segment, what) {
                 Ok(()) => {
-                    made += 1;
+                    advanced = true;
                     self.progress.advance(Task::Move, bytes);
                     bytes
                 }
@@ -57,47 +92,46 @@ impl Job<'_> {
                     0
                 }
             })?;
-            if made == STEP || (made > 0 && matches!(obstacle, Some(Error::Full))) {
+            // The next checkpoint frees the old shards, and so makes room.
+            let is_full = matches!(obstacle, Some(Error::Full));
+            let is_over = self.pool.clock().steady() >= until || self.pool.upsets() != upsets;
+            if advanced && (is_full || is_over) {
                 break;
             }
         }
-        match obstacle {
-            Some(obstacle) if made == 0 => {
-                self.progress.end(Task::Move);
-                Err(obstacle)
-            }
-            _ => Ok(false),
-        }
+        obstacle.filter(|_| !advanced).map_or(Ok(()), Err)
     }
 
-    /// Each with the bytes that it writes.
-    fn plan_moves(&self) -> Vec<(SegmentId, Move, u64)> {
-        let (code, segments) = (self.pool.code(), self.pool.catalog.all());
-        let needed = |segment: &Arc<Segment>| match self.leaving(segment).len() as u64 {
-            _ if segment.code() != code => Some((
-                segment.id(),
-                Move::Recode,
-                (segment.layout().length() * code.shards() / code.data()) as u64,
-            )),
-            0 => None,
-            count => Some((segment.id(), Move::Evacuate, count * segment.layout().shard_bytes())),
+    fn required_moves(&self) -> Vec<Planned> {
+        let code = self.pool.code();
+        let plan = |segment: &Arc<Segment>| {
+            let (layout, leaving) = (segment.layout(), self.leaving(segment).len());
+            let (what, bytes) = if segment.code() != code {
+                (
+                    Move::Recode,
+                    Layout::new(code, layout.length()).shard_bytes() * code.shards() as u64,
+                )
+            } else if leaving > 0 {
+                (Move::Evacuate, layout.shard_bytes() * leaving as u64)
+            } else {
+                return None;
+            };
+            Some(Planned { segment: segment.id(), what, bytes })
         };
-        let moves: Vec<_> = segments.iter().filter_map(needed).collect();
-        if !moves.is_empty() || !self.pool.chores.lock().rebalance {
-            return moves;
-        }
+        self.pool.catalog.all().iter().filter_map(plan).collect()
+    }
+
+    fn balancing_moves(&self) -> Vec<Planned> {
         let (mut balance, reach) = (Balance::new(self.pool), self.pool.reach());
-        let wanted = |segment: &Arc<Segment>| {
-            let targets =
-                Some(balance.plan(self.pool, segment)).filter(|targets| !targets.is_empty())?;
-            let bytes = targets.len() as u64 * segment.layout().shard_bytes();
-            Some((segment.id(), Move::Copy(targets), bytes))
-        };
-        segments
-            .iter()
-            .filter(|segment| reach.lacking(segment).is_empty())
-            .filter_map(wanted)
-            .collect()
+        let mut moves = Vec::new();
+        for segment in self.pool.catalog.all().iter().filter(|it| reach.lacking(it).is_empty()) {
+            let targets = balance.plan(self.pool, segment);
+            if !targets.is_empty() {
+                let bytes = targets.len() as u64 * segment.layout().shard_bytes();
+                moves.push(Planned { segment: segment.id(), what: Move::Copy(targets), bytes });
+            }
+        }
+        moves
     }
 
     fn leaving(&self, segment: &Segment) -> ShardSet {
@@ -105,8 +139,8 @@ impl Job<'_> {
         segment.placement().filter(|&(_, member)| !stays(member)).map(|(index, _)| index).collect()
     }
 
-    fn make(&self, segment: &Arc<Segment>, planned: Move) -> Result<()> {
-        let targets = match planned {
+    fn make(&self, segment: &Arc<Segment>, what: Move) -> Result<()> {
+        let targets = match what {
             Move::Recode => return self.recode(segment),
             Move::Copy(targets) => targets,
             Move::Evacuate => {
@@ -180,10 +214,13 @@ impl Job<'_> {
 
     /// Forgets the members that have left, and only then empties them.
     fn finish_moves(&self) -> Result<()> {
-        if std::mem::take(&mut self.pool.chores.lock().rebalance) {
+        let gone = self.pool.dismiss();
+        // Balancing has left out the members that are away, and the segments that lack shards.
+        let left_out = self.pool.health().lacking > 0
+            || self.pool.seats().iter().any(|seat| !seat.takes_shards());
+        if !left_out && std::mem::take(&mut self.pool.chores.lock().rebalance) {
             self.pool.revise();
         }
-        let gone = self.pool.dismiss();
         (self.checkpoint)()?;
         for seat in gone.iter().filter(|seat| seat.state().is_readable()) {
             let empty = |member: &Arc<dyn member::Member>| {

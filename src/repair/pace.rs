@@ -44,9 +44,13 @@ impl Pace {
         self.stop.close();
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.stop.is_closed()
+    }
+
     /// Does one step of a job, which returns the bytes that it handled, and then rests.
     pub(super) fn step(&self, work: impl FnOnce() -> u64) -> Result<()> {
-        if self.stop.is_closed() {
+        if self.is_stopped() {
             return Err(Error::Stopped);
         }
         let started = Instant::now();

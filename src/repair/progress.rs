@@ -63,6 +63,14 @@ impl Progress {
 }
 
 impl Task {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Repair => "repair",
+            Self::Move => "move",
+            Self::Scrub => "scrub",
+        }
+    }
+
     pub fn verb(self) -> &'static str {
         match self {
             Self::Repair => "repairing",

@@ -7,6 +7,9 @@ use super::targets::Target;
 use crate::member::MemberId;
 use crate::pool::{Pool, Seat, Segment};
 
+/// In shards. Across a gap of just one, a shard would go back and forth for ever.
+const LEAST_GAP: f64 = 1.25;
+
 pub struct Balance {
     /// The bytes that each member holds beyond its share; negative if it has less.
     excess: BTreeMap<MemberId, (Arc<Seat>, f64)>,
@@ -15,11 +18,13 @@ pub struct Balance {
 impl Balance {
     pub fn new(pool: &Pool) -> Self {
         let (seats, stored) = (pool.takers(), pool.stored_bytes());
-        let height: u64 =
-            pool.catalog.all().iter().map(|segment| segment.layout().shard_bytes()).sum();
+        let held = |seat: &Seat| stored.get(&seat.id).copied().unwrap_or(0) as f64;
+        // Only what these members hold is shared out, not what others have yet to hand over.
+        let total: f64 = seats.iter().map(|seat| held(seat)).sum();
         let shares = pool.ideal_spread(pool.code(), &seats).shares();
+        let height = total / shares.iter().sum::<f64>();
         let excess = |(seat, share): (Arc<Seat>, f64)| {
-            let excess = stored.get(&seat.id).copied().unwrap_or(0) as f64 - share * height as f64;
+            let excess = held(&seat) - share * height;
             (seat.id, (seat, excess))
         };
         Self { excess: seats.into_iter().zip(shares).map(excess).collect() }
@@ -30,32 +35,38 @@ impl Balance {
         let size = segment.layout().shard_bytes() as f64;
         let mut holders: Vec<MemberId> = segment.placement().map(|(_, member)| member).collect();
         let mut targets = Vec::new();
-        loop {
-            let givers =
-                segment.placement().filter(|&(index, member)| holders[index.get()] == member);
-            let givers = givers
-                .filter_map(|(index, member)| Some((index, member, self.excess.get(&member)?.1)))
-                .filter(|giver| giver.2 > 0.0);
-            let pairs = givers.flat_map(|giver| {
-                let takers = self.excess.values().filter(|(seat, excess)| {
-                    *excess < -size / 2.0
-                        && !holders.contains(&seat.id)
-                        && segment.index_on(seat.id).is_none()
-                });
-                takers.map(move |(seat, excess)| (giver.2 - excess, giver, seat))
-            });
-            let allowed = pairs.filter(|&(gap, giver, seat)| {
-                gap > 1.25 * size && pool.keeps_apart(segment.code(), &holders, giver.0, seat)
-            });
-            let Some((_, (index, giver, _), taker)) = allowed.max_by(|a, b| a.0.total_cmp(&b.0))
-            else {
-                return targets;
-            };
-            let taker = taker.clone();
-            self.excess.entry(giver).and_modify(|(_, excess)| *excess -= size);
+        while let Some((index, taker)) = self.best_move(pool, segment, &holders, size) {
+            self.excess.entry(holders[index.get()]).and_modify(|(_, excess)| *excess -= size);
             self.excess.entry(taker.id).and_modify(|(_, excess)| *excess += size);
             holders[index.get()] = taker.id;
             targets.push((index, taker));
         }
+        targets
+    }
+
+    /// The move across the widest gap, of a shard that has not moved yet.
+    fn best_move(
+        &self,
+        pool: &Pool,
+        segment: &Segment,
+        holders: &[MemberId],
+        size: f64,
+    ) -> Option<Target> {
+        let mut moves = Vec::new();
+        for (index, giver) in segment.placement() {
+            let Some(&(_, surplus)) = self.excess.get(&giver) else { continue };
+            if surplus <= 0.0 || holders[index.get()] != giver {
+                continue;
+            }
+            for (taker, excess) in self.excess.values() {
+                let is_free = !holders.contains(&taker.id) && segment.index_on(taker.id).is_none();
+                if is_free && *excess < -size / 2.0 && surplus - excess > LEAST_GAP * size {
+                    moves.push((surplus - excess, index, taker));
+                }
+            }
+        }
+        moves.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let mut moves = moves.into_iter().map(|(_, index, taker)| (index, taker.clone()));
+        moves.find(|(index, taker)| pool.keeps_apart(segment.code(), holders, *index, taker))
     }
 }

@@ -23,22 +23,10 @@ pub fn choose(
         let elsewhere = || spare(pool, segment, &holders, index);
         let target = match pool.seat(segment.member(index)) {
             Some(own) if own.takes_shards() => Some(own),
-            Some(own) => match own.role() {
-                Role::Leaving { heir } => {
-                    let heir = heir
-                        .and_then(|heir| pool.seat(heir))
-                        .filter(|heir| heir.role() == Role::Active && !holders.contains(&heir.id));
-                    heir.map_or_else(elsewhere, |heir| {
-                        Some(heir).filter(|heir| heir.takes_shards())
-                    })
-                }
-                Role::Active
-                    if own.state() == State::Failing
-                        || pool.clock().steady().saturating_sub(own.since()) >= offline_limit =>
-                {
-                    elsewhere()
-                }
-                Role::Active => None,
+            Some(own) => match heir(pool, &own).filter(|heir| !holders.contains(&heir.id)) {
+                Some(heir) => heir.takes_shards().then_some(heir),
+                None if is_given_up(pool, &own, offline_limit) => elsewhere(),
+                None => None,
             },
             None => elsewhere(),
         };
@@ -48,6 +36,18 @@ pub fn choose(
         }
     }
     targets
+}
+
+fn heir(pool: &Pool, seat: &Seat) -> Option<Arc<Seat>> {
+    let Role::Leaving { heir: Some(heir) } = seat.role() else { return None };
+    pool.seat(heir).filter(|heir| heir.role() == Role::Active)
+}
+
+/// Whether a member that takes no shards is not worth waiting for.
+fn is_given_up(pool: &Pool, seat: &Seat, offline_limit: Duration) -> bool {
+    seat.role() != Role::Active
+        || seat.state() == State::Failing
+        || pool.clock().steady().saturating_sub(seat.since()) >= offline_limit
 }
 
 /// The member with the most room that has no shard of the segment, on a host and device that have few.
@@ -84,6 +84,8 @@ pub fn record(pool: &Pool, segment: &Arc<Segment>, stored: &[Target]) {
     if !moves.is_empty() {
         // If the segment has died meanwhile, the new shards are garbage and get swept.
         pool.catalog.replace(segment, pool.relocate(segment, &moves));
+        // The shares are now off: a member that was given up may return, or an heir be larger.
+        pool.chores.lock().rebalance = true;
         // Their free space decides where the next shard goes.
         stored.iter().for_each(|(_, seat)| pool.look_at(seat, false));
     }

@@ -82,9 +82,18 @@ impl Parameters {
 impl Curve {
     /// The exact corners, from the least storage to the least traffic, each in the fewest whole
     /// packets. The curve is straight between them and level after the last.
-    #[must_use]
-    pub fn corners(&self) -> &[Packets] {
+    pub(crate) fn exact_corners(&self) -> &[Packets] {
         &self.corners
+    }
+
+    /// The corners for a file of `size`, from the least storage to the least traffic.
+    ///
+    /// # Errors
+    ///
+    /// If `size` is not a positive number.
+    pub fn corners(&self, size: f64) -> Result<Vec<Point>, Error> {
+        let storage = |corner: &Packets| size * f64::from(corner.storage) / f64::from(corner.size);
+        self.corners.iter().map(|corner| self.at(size, storage(corner))).collect()
     }
 
     /// The least traffic with which nodes that store `storage` each can keep a file of `size`.

@@ -4,29 +4,53 @@
 //! are up to 2^(k−1) types, but a stage's term depends only on its own ℓ and on the sum of those
 //! before it, so the smallest is a shortest path over that sum.
 
+use super::error::{Error, require};
 use super::simplex::{Vector, dot};
 use super::{Packets, Parameters};
 
+/// Far enough from infinity for every sum.
+const MAX_AMOUNT: f64 = 1e300;
+
 /// The smallest cut of Theorem 1.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Cut {
-    /// The packets that cross it. No larger file survives every history of repairs.
-    pub capacity: u64,
+    /// What crosses it. No larger file survives every history of repairs.
+    pub capacity: f64,
     /// Its type: ℓ₁, ℓ₂ and so on, without the zeros.
     pub stages: Vec<usize>,
 }
 
 impl Parameters {
-    /// The bound of Theorem 1 for the α, β₁ and β₂ of `packets`, and a cut type that gives it.
+    /// The bound of Theorem 1 for a `storage` of α and these β₁ and β₂, and a cut type that gives it.
     ///
     /// Where β₂ ≤ β₁, as on the whole [`Curve`](super::Curve), the worst history has exactly this
     /// flow. Elsewhere it can have less.
-    #[must_use]
-    pub fn min_cut(self, packets: Packets) -> Cut {
-        let at = [packets.storage, packets.beta1, packets.beta2].map(i128::from);
-        let (edges, stages) = self.smallest_cut(at);
-        let capacity = u64::try_from(dot(edges, at)).expect("a cut holds between 0 and kα");
+    ///
+    /// # Errors
+    ///
+    /// Unless all three are numbers, and none is negative.
+    pub fn min_cut(self, storage: f64, beta1: f64, beta2: f64) -> Result<Cut, Error> {
+        let amounts = [storage, beta1, beta2];
+        require!(
+            amounts.iter().all(|amount| (0.0..=MAX_AMOUNT).contains(amount)),
+            "alpha, beta1 and beta2 must be between 0 and {MAX_AMOUNT:e}, not {amounts:?}"
+        );
+        Ok(self.cut_at(amounts))
+    }
+
+    pub(crate) fn min_cut_of(self, packets: Packets) -> Cut {
+        self.cut_at([packets.storage, packets.beta1, packets.beta2].map(f64::from))
+    }
+
+    fn cut_at(self, amounts: [f64; 3]) -> Cut {
+        // A power of two turns them into whole numbers without rounding, and leaves room for sums.
+        let largest = amounts.into_iter().fold(f64::MIN_POSITIVE, f64::max);
+        let unit = largest.log2().ceil().exp2();
+        let whole = amounts.map(|amount| (amount / unit * 100_f64.exp2()) as i128);
+        let (edges, stages) = self.smallest_cut(whole);
+        let capacity =
+            edges.iter().zip(amounts).map(|(&count, amount)| count as f64 * amount).sum();
         Cut { capacity, stages }
     }
 

@@ -22,7 +22,6 @@ const ALIGNMENT_CLASSES: usize = 8;
 
 /// How lost shards are rebuilt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Strategy {
     /// Each newcomer downloads k shards.
     Individual,
@@ -34,7 +33,6 @@ pub enum Strategy {
 
 /// Equal, full members, and how they fail and are repaired.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Cluster {
     /// How many members there are. Each segment lies on a random k + m of them.
     pub members: usize,
@@ -62,7 +60,6 @@ pub struct Cluster {
 
 /// What to expect of one code on a [`Cluster`].
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
 pub struct Forecast {
     /// The bytes of data that fit.
     pub usable_bytes: f64,

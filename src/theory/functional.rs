@@ -17,7 +17,6 @@ const EDGE_WORK: f64 = 1e4;
 
 /// Rounds of random failures, each followed by a cooperative repair with random coefficients.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Simulation {
     /// k, d and r.
     pub parameters: Parameters,
@@ -31,13 +30,12 @@ pub struct Simulation {
     pub field_bits: u32,
     /// How often a round may draw its coefficients. The last draw stands, good or not.
     pub attempts: usize,
-    /// The same seed gives the same outcome, within one version of this crate.
+    /// The same seed gives the same outcome.
     pub seed: u64,
 }
 
 /// What a [`Simulation`] found. Round 0 is the first encoding.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Outcome {
     /// The repairs that were made: all of them, unless the file was lost.
     pub rounds: usize,
@@ -46,7 +44,7 @@ pub struct Outcome {
     /// The draws that were thrown away.
     pub redraws: usize,
     /// The first k nodes that could not decode.
-    pub first_failure: Option<Failure>,
+    pub first_failure: Option<Undecodable>,
     /// Whether every k nodes could decode after the last round.
     pub decodable: bool,
     /// Whether even all n nodes together could not, which no later repair can undo.
@@ -55,8 +53,7 @@ pub struct Outcome {
 
 /// A set of k nodes that could not decode.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Failure {
+pub struct Undecodable {
     /// The round that left them so.
     pub round: usize,
     /// The nodes, counted from 0.
@@ -72,14 +69,8 @@ type Node = Vec<Packet>;
 type Stage = Vec<(usize, Vec<usize>)>;
 
 impl Simulation {
-    /// The limit for each of B, α, β₁ and β₂. A later version may raise it.
+    /// The limit for each of B, α, β₁ and β₂.
     pub const MAX_PACKETS: u32 = 1024;
-
-    /// A thousand rounds over GF(2^16), with one draw each and seed 1.
-    #[must_use]
-    pub fn new(parameters: Parameters, nodes: usize, packets: Packets) -> Self {
-        Self { parameters, nodes, packets, rounds: 1000, field_bits: 16, attempts: 1, seed: 1 }
-    }
 
     /// Runs it, and checks every set of k nodes after every round.
     ///
@@ -122,7 +113,7 @@ impl Simulation {
             outcome.bad_rounds += 1;
             if outcome.first_failure.is_none() {
                 let max_flow = graph.max_flow(&set)?;
-                outcome.first_failure = Some(Failure { round, nodes: set, rank, max_flow });
+                outcome.first_failure = Some(Undecodable { round, nodes: set, rank, max_flow });
             }
             if field.rank(nodes.iter().flatten()) < self.size() {
                 outcome.file_lost = true;

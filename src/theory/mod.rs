@@ -9,10 +9,10 @@
 //! |---|---|
 //! | How large a file survives every history of repairs? | [`Parameters::min_cut`] |
 //! | What is the least traffic for a given storage? | [`Parameters::curve`] |
-//! | How large a file survives this history? | [`FlowGraph`] |
-//! | Does random coding reach the bound? | [`Simulation`] |
 //! | What does cooperation save? | [`compare`] |
-//! | Which code, and how long may repair wait? | [`Cluster`] |
+//!
+//! The flow graph, the simulation of functional repair and the durability model are reached through
+//! `mendfs plan`.
 //!
 //! ```
 //! use mendfs::theory::Parameters;
@@ -40,11 +40,12 @@ mod tests;
 pub use compare::{Comparison, compare};
 pub use curve::{Curve, Point};
 pub use cut::Cut;
-pub use durability::{Cluster, Forecast, Strategy};
+pub(crate) use durability::{Cluster, Forecast, Strategy};
 pub use error::Error;
-pub use flow::FlowGraph;
-pub use functional::{Failure, Outcome, Simulation};
-pub use parameters::{Packets, Parameters};
+use flow::FlowGraph;
+pub(crate) use functional::{Outcome, Simulation, Undecodable};
+pub(crate) use parameters::Packets;
+pub use parameters::Parameters;
 
 /// The number of ways to choose `k` of `n`, in floating point because it outgrows every integer.
 fn choose(n: usize, k: usize) -> f64 {

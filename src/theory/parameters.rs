@@ -41,14 +41,12 @@ impl Parameters {
     }
 
     /// The same k and d, with every newcomer on its own: r = 1.
-    #[must_use]
-    pub fn without_cooperation(self) -> Self {
+    pub(crate) fn without_cooperation(self) -> Self {
         Self { lost: 1, ..self }
     }
 
     /// γ, the packets that one newcomer receives.
-    #[must_use]
-    pub fn gamma(self, packets: Packets) -> u64 {
+    pub(crate) fn gamma(self, packets: Packets) -> u64 {
         self.helpers as u64 * u64::from(packets.beta1)
             + (self.lost as u64 - 1) * u64::from(packets.beta2)
     }
@@ -67,7 +65,6 @@ impl Parameters {
 
 /// A way to store and repair a file, in whole packets, and so exact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Packets {
     /// B, the packets in the file.
     pub size: u32,

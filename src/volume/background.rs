@@ -70,7 +70,7 @@ impl Drop for Background {
 }
 
 fn watch(volume: &Volume, stop: &Bell) {
-    let mut surveyed = Instant::now();
+    let (mut surveyed, mut reviewed) = (Instant::now(), None);
     while stop.wait(2 * TICK) {
         let thorough = surveyed.elapsed() >= SURVEY_EVERY;
         if thorough {
@@ -78,6 +78,10 @@ fn watch(volume: &Volume, stop: &Bell) {
         }
         volume.pool().look(thorough);
         volume.fs.store().review_budget();
+        let upsets = volume.pool().upsets();
+        if reviewed.replace(upsets) != Some(upsets) {
+            volume.review_redundancy();
+        }
     }
 }
 

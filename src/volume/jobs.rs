@@ -13,6 +13,7 @@ use crate::repair::{Job, Policy, Report, ScrubReport, Task};
 
 /// A report lists no more paths than this.
 const MOST_PATHS: usize = 10_000;
+const MOST_LOGGED_PATHS: usize = 100;
 
 impl Volume {
     /// Rebuilds all that can be rebuilt, now.
@@ -32,22 +33,30 @@ impl Volume {
 
     pub(super) fn mend(&self, policy: &Policy) -> Result<Report> {
         let _one_job = self.working.lock();
-        let report = self.job(|job| job.mend(policy)).map(|mut report| {
-            if !report.newcomers.is_empty() || !report.errors.is_empty() {
-                report.unrecoverable = self.unrecoverable();
-                log::info!("rebuilt {} shards in {:.1} s", report.rebuilt_shards, report.seconds);
-                report.errors.iter().for_each(|error| log::error!("{error}"));
-                report
-                    .unrecoverable
-                    .iter()
-                    .take(100)
-                    .for_each(|path| log::error!("cannot recover {path:?}"));
-                self.history.lock().repair = Some(report.clone());
-            }
-            report
-        });
+        self.review_redundancy();
+        let mut report = self.job(|job| job.mend(policy));
+        if let Ok(report) = &mut report
+            && !(report.newcomers.is_empty() && report.errors.is_empty())
+        {
+            report.unrecoverable = self.unrecoverable();
+            self.keep(report);
+            self.review_redundancy();
+        }
         self.progress.end(Task::Repair);
         Ok(report?)
+    }
+
+    fn keep(&self, report: &Report) {
+        log::info!("rebuilt {} shards in {:.1} s", report.rebuilt_shards, report.seconds);
+        report.errors.iter().for_each(|error| log::error!("{error}"));
+        for path in report.unrecoverable.iter().take(MOST_LOGGED_PATHS) {
+            log::error!("cannot recover {path:?}");
+        }
+        let mut history = self.history.lock();
+        history.totals.rebuilt_bytes += report.rebuilt_bytes;
+        history.totals.helper_bytes += report.helper_bytes;
+        history.totals.exchange_bytes += report.exchange_bytes;
+        history.repair = Some(report.clone());
     }
 
     /// Checks every shard and rewrites the bad ones. It carries on a scrub that was cut short.
@@ -70,9 +79,17 @@ impl Volume {
         if self.pool().chores.lock().scrub_from.is_none() {
             return Ok(true);
         }
+        let known = tally.damaged_shards;
         let done = self.job(|job| job.scrub_step(policy, &mut tally))?;
         if done {
             tally.unrecoverable = self.unrecoverable();
+        }
+        self.history.lock().totals.damaged_shards += tally.damaged_shards - known;
+        // A scrub can take days, so its first finding does not wait for its end.
+        if tally.damaged_shards > 0 && (done || known == 0) {
+            self.announce_damage(&tally);
+        }
+        if done {
             log::info!(
                 "scrubbed {} bytes: {} shards were damaged, {} rewritten",
                 tally.checked_bytes,
@@ -102,7 +119,11 @@ impl Volume {
             only_leaving: !repair && !self.options.automatic,
             ..self.options.repair.urgent(None)
         };
+        let errors = self.mend(&policy)?.errors;
         while !self.move_step(&policy)? {}
+        if repair && !errors.is_empty() && self.pool().health().lacking > 0 {
+            return Err(pool::Error::Refused(errors.join("\n")).into());
+        }
         Ok(())
     }
 

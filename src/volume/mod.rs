@@ -4,6 +4,7 @@
 //! simulations call them directly.
 
 mod background;
+mod events;
 mod jobs;
 mod status;
 
@@ -18,7 +19,9 @@ use crate::pool::{Opened, Pool, Settings};
 use crate::repair::{Pace, Policy, Progress, Report, ScrubReport};
 use crate::store::{Limits, Store};
 pub use background::Background;
-pub use status::{Condition, Status};
+use events::Lookout;
+pub use events::{Event, Happening};
+pub use status::{Condition, MemberStatus, Status};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -50,6 +53,7 @@ pub struct Volume {
     /// One job at a time. It keeps the tally of the scrub that is under way.
     working: Mutex<ScrubReport>,
     history: Mutex<History>,
+    lookout: Mutex<Option<Lookout>>,
 }
 
 #[derive(Default)]
@@ -58,6 +62,16 @@ struct History {
     scrub: Option<ScrubReport>,
     /// Why the moves are stuck, if they are.
     obstacle: Option<String>,
+    totals: Totals,
+}
+
+/// The sums over all reports since the volume was opened.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub rebuilt_bytes: u64,
+    pub helper_bytes: u64,
+    pub exchange_bytes: u64,
+    pub damaged_shards: u64,
 }
 
 impl Volume {
@@ -87,6 +101,7 @@ impl Volume {
             options,
             working: Mutex::default(),
             history: Mutex::default(),
+            lookout: Mutex::default(),
         }
     }
 
@@ -94,7 +109,12 @@ impl Volume {
         self.fs.pool()
     }
 
+    pub fn totals(&self) -> Totals {
+        self.history.lock().totals
+    }
+
     /// Ends the jobs and makes everything durable. It fails only if changes have been lost.
+    /// The volume stays the writer, so that a late `fsync` on an open file still tells the truth.
     pub fn close(&self) -> Result<()> {
         self.pace.stop();
         let _no_job = self.working.lock();
@@ -109,7 +129,6 @@ impl Volume {
             log::warn!("everything is saved, and the next mount will tidy up: {error}");
         }
         self.pool().sweep();
-        self.pool().resign();
         Ok(())
     }
 }

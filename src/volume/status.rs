@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Volume;
 use crate::code::kernel_name;
-use crate::member::Access;
+use crate::member::{self, Access};
 use crate::pool::{Health, Pool, Role, Seat, State};
-use crate::repair::{Activity, Report, ScrubReport, Task};
+use crate::repair::{Activity, Report, ScrubReport, Task, moves_pending};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -35,6 +35,8 @@ pub struct Status {
     pub lacking_segments: u64,
     pub members: Vec<MemberStatus>,
     pub activity: Option<Activity>,
+    /// Shards have yet to move, after a change of members or code.
+    pub rearranging: bool,
     pub waiting: Option<Waiting>,
     pub last_repair: Option<Report>,
     pub last_scrub: Option<ScrubReport>,
@@ -67,6 +69,22 @@ pub struct Waiting {
 }
 
 impl Condition {
+    /// Whatever job is under way.
+    pub(super) fn of(pool: &Pool, health: &Health) -> Self {
+        let seats = pool.seats();
+        let count = |state| seats.iter().filter(|seat| seat.state() == state).count();
+        if health.unreadable + health.hopeless > 0 {
+            Self::Unavailable
+        } else if health.lacking > 0
+            || count(State::Online) < pool.code().shards()
+            || count(State::Lost) > 0
+        {
+            Self::Degraded
+        } else {
+            Self::Healthy
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Healthy => "healthy",
@@ -164,17 +182,6 @@ impl Status {
 
     fn of(pool: &Pool, health: &Health) -> Self {
         let (code, seats, stored) = (pool.code(), pool.seats(), pool.stored_bytes());
-        let online = seats.iter().filter(|seat| seat.state() == State::Online).count();
-        let state = if health.unreadable + health.hopeless > 0 {
-            Condition::Unavailable
-        } else if health.lacking > 0
-            || online < code.shards()
-            || seats.iter().any(|seat| seat.state() == State::Lost)
-        {
-            Condition::Degraded
-        } else {
-            Condition::Healthy
-        };
         let member = |seat: &Seat| MemberStatus {
             address: seat.address.to_string(),
             state: seat.state(),
@@ -186,7 +193,7 @@ impl Status {
         };
         let members: Vec<_> = seats.iter().map(|seat| member(seat)).collect();
         Self {
-            state,
+            state: Condition::of(pool, health),
             volume: pool.volume().to_string(),
             data: code.data(),
             parity: code.parity(),
@@ -200,6 +207,7 @@ impl Status {
             advice: advice(health, &members),
             members,
             activity: None,
+            rearranging: moves_pending(pool),
             waiting: None,
             last_repair: None,
             last_scrub: None,
@@ -209,7 +217,19 @@ impl Status {
     }
 }
 
+impl MemberStatus {
+    /// A seat keeps only the text of its last error.
+    fn is_taken_over(&self) -> bool {
+        let errors = [member::Error::Fenced, member::Error::Busy(String::new())];
+        let reason = self.reason.as_deref().unwrap_or_default();
+        errors.iter().any(|error| reason.starts_with(&error.to_string()))
+    }
+}
+
 fn advice(health: &Health, members: &[MemberStatus]) -> Vec<String> {
+    if members.iter().any(MemberStatus::is_taken_over) {
+        return vec!["Another mount has taken this volume over. Leave the members as they are, and run `mendfs unmount --force` here.".into()];
+    }
     let mut advice = Vec::new();
     if health.unreadable > 0 {
         advice.push("Bring back the members that are not online. Nothing is rebuilt or deleted until enough of them return.".into());

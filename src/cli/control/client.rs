@@ -32,6 +32,14 @@ impl Client {
         self.answer()
     }
 
+    /// Whether the daemon has answered, or gone, within a short wait.
+    pub fn has_answer(&self) -> io::Result<bool> {
+        self.limit_wait()?;
+        let peeked = rustix::net::recv(&self.stream, &mut [0], rustix::net::RecvFlags::PEEK);
+        self.stream.set_read_timeout(None)?;
+        Ok(peeked.err() != Some(rustix::io::Errno::AGAIN))
+    }
+
     /// After [`Request::Farewell`]: waits until the daemon has closed the volume and gone.
     pub fn see_off(mut self) -> Result<()> {
         let closed = self.answer();

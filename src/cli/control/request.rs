@@ -20,6 +20,7 @@ pub enum Request {
     Sync,
     /// Asks for a second answer, once the volume is closed.
     Farewell,
+    IsClosing,
     Repair(Option<Strategy>),
     Scrub,
     Add {
@@ -44,6 +45,7 @@ pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
             json!(volume.fs.sync()?)
         }
         Request::Farewell => Value::Null,
+        Request::IsClosing => json!(volume.pace.is_stopped()),
         Request::Repair(strategy) => json!(volume.repair(strategy)?),
         Request::Scrub => json!(volume.scrub()?),
         Request::Add { members, .. } => json!(volume.rearrange(false, |pool| pool.add(&members))?),

@@ -1,11 +1,10 @@
 //! `plan compare`: three ways to rebuild the same nodes.
 
-use std::io::Write;
-
 use serde_json::json;
 
+use super::print;
 use super::units::{self, Amount};
-use super::{Error, print};
+use crate::cli::{Result, values};
 use crate::theory::{self, Comparison};
 
 #[derive(Debug, clap::Args)]
@@ -20,32 +19,26 @@ pub struct Args {
     #[arg(long, value_name = "B", value_parser = units::amount)]
     size: Amount,
     /// The nodes that store it, the lost ones included
-    #[arg(long, value_name = "N", value_parser = units::count)]
+    #[arg(long, value_name = "N", value_parser = values::count)]
     nodes: usize,
     /// Any K nodes must give the file back (at most 64)
-    #[arg(long, value_name = "K", value_parser = units::count)]
+    #[arg(long, value_name = "K", value_parser = values::count)]
     data: usize,
     /// The nodes to rebuild (at most N - K)
-    #[arg(long, value_name = "R", value_parser = units::count)]
+    #[arg(long, value_name = "R", value_parser = values::count)]
     lost: usize,
 }
 
-pub fn run(args: &Args, as_json: bool, out: &mut dyn Write) -> Result<(), Error> {
+pub fn answer(args: &Args, as_json: bool) -> Result<String> {
     let &Args { size, nodes, data, lost } = args;
     let Comparison { individual, one_by_one, cooperative, .. } =
         theory::compare(size.value, nodes, data, lost)?;
     if as_json {
         let value = json!({ "individual": individual, "one_by_one": one_by_one, "cooperative": cooperative });
-        return Ok(print::json(out, &value)?);
+        return Ok(print::json(&value));
     }
 
     let show = |value| size.unit.show(value);
-    writeln!(
-        out,
-        "Least repair traffic for B = {}, n = {nodes}, k = {data}, r = {lost}, storage {}\n",
-        show(size.value),
-        show(size.value / data as f64)
-    )?;
     let ways =
         [("individual", individual), ("one by one", one_by_one), ("cooperative", cooperative)];
     let rows = ways.map(|(name, each)| {
@@ -56,8 +49,15 @@ pub fn run(args: &Args, as_json: bool, out: &mut dyn Write) -> Result<(), Error>
             print::percent(1.0 - each / individual),
         ]
     });
-    print::table(out, ["repair", "per newcomer", "in all", "saving"], rows)?;
-    writeln!(out, "\nEvery survivor helps; one by one, so does each node already rebuilt.")?;
-    writeln!(out, "These bound any code. `mendfs plan durability` gives what a volume moves.")?;
-    Ok(())
+    let table = print::table(["repair", "per newcomer", "in all", "saving"], rows);
+    let (size, storage) = (show(size.value), show(size.value / data as f64));
+    Ok(format!(
+        "\
+Least repair traffic for B = {size}, n = {nodes}, k = {data}, r = {lost}, storage {storage}
+
+{table}
+Every survivor helps; one by one, so does each node already rebuilt.
+These bound any code. `mendfs plan durability` gives what a volume moves.
+"
+    ))
 }

@@ -1,12 +1,12 @@
 //! `plan durability`: every sensible code for a set of members, with and without a threshold.
 
-use std::io::{self, Write};
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::print;
 use super::units::{self, Amount, Unit};
-use super::{Error, print};
+use crate::cli::{Result, values};
 use crate::theory::{Cluster, Forecast, Strategy};
 
 /// Listed beside the code that spans all members, where they are narrower than it.
@@ -29,7 +29,7 @@ Examples:
         --failure-rate 50% --repair-threshold 3 --repair-deadline 30d")]
 pub struct Args {
     /// How many members there are
-    #[arg(long, value_name = "N", value_parser = units::count)]
+    #[arg(long, value_name = "N", value_parser = values::count)]
     members: usize,
     /// The size of each, such as 12TB
     #[arg(long, value_name = "SIZE", value_parser = units::amount)]
@@ -41,28 +41,28 @@ pub struct Args {
     #[arg(long, value_name = "PERCENT", default_value = "10%", value_parser = units::share)]
     burst_share: f64,
     /// The members that one burst takes
-    #[arg(long, value_name = "COUNT", default_value = "2", value_parser = units::count)]
+    #[arg(long, value_name = "COUNT", default_value = "2", value_parser = values::count)]
     burst_size: usize,
     /// How fast a newcomer receives, such as 10Gbit/s or 200MB/s
     #[arg(long, value_name = "SPEED", default_value = "1Gbit/s", value_parser = units::speed)]
     link_speed: f64,
     /// How long it takes to get a newcomer ready
-    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = units::time)]
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = values::duration)]
     replace_time: Duration,
     /// How shards are rebuilt
     #[arg(long, value_enum, ignore_case = true, default_value = "cooperative")]
     strategy: StrategyName,
     /// Compare repairing at once with waiting until R shards are missing
-    #[arg(long, value_name = "R", default_value = "2", value_parser = units::count)]
+    #[arg(long, value_name = "R", default_value = "2", value_parser = values::count)]
     repair_threshold: usize,
     /// The longest that a repair waits for the threshold
-    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = units::time)]
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::duration)]
     repair_deadline: Duration,
     /// Show only codes with K data shards (1 to 32)
-    #[arg(long, value_name = "K", value_parser = units::count)]
+    #[arg(long, value_name = "K", value_parser = values::count)]
     data: Option<usize>,
     /// Show only codes with M parity shards (1 to 8)
-    #[arg(long, value_name = "M", value_parser = units::count)]
+    #[arg(long, value_name = "M", value_parser = values::count)]
     parity: Option<usize>,
 }
 
@@ -144,21 +144,18 @@ impl Row {
     }
 }
 
-pub fn run(args: &Args, as_json: bool, out: &mut dyn Write) -> Result<(), Error> {
+pub fn answer(args: &Args, as_json: bool) -> Result<String> {
     let (at_once, waiting) = (args.cluster(1), args.cluster(args.repair_threshold));
     let mut rows = Vec::new();
     for (data, parity) in args.codes() {
         let (at_once, waiting) = (at_once.forecast(data, parity)?, waiting.forecast(data, parity)?);
         rows.push(Row { data, parity, at_once, waiting });
     }
-    if as_json {
-        print::json(out, &report_json(args, &rows))?;
+    Ok(if as_json {
+        print::json(&report_json(args, &rows))
     } else {
-        print_codes(args, &rows, out)?;
-        print_threshold(args, &rows, out)?;
-        print_assumptions(args, out)?;
-    }
-    Ok(())
+        [codes_text(args, &rows), threshold_text(args, &rows), assumptions_text(args)].join("\n")
+    })
 }
 
 fn report_json(args: &Args, rows: &[Row]) -> Value {
@@ -208,8 +205,7 @@ fn chance(value: f64) -> String {
     if value >= 0.01 { print::digits(value, 3) } else { format!("{value:.1e}") }
 }
 
-fn print_codes(args: &Args, rows: &[Row], out: &mut dyn Write) -> io::Result<()> {
-    writeln!(out, "Repairing at once (traffic and time are for one lost member):")?;
+fn codes_text(args: &Args, rows: &[Row]) -> String {
     let header = ["code", "usable", "repair traffic", "repair time", "traffic/year", "loss/year"];
     let cells = rows.iter().map(|row| {
         [
@@ -221,20 +217,17 @@ fn print_codes(args: &Args, rows: &[Row], out: &mut dyn Write) -> io::Result<()>
             chance(row.at_once.yearly_loss),
         ]
     });
-    print::table(out, header, cells)
+    let table = print::table(header, cells);
+    format!("Repairing at once (traffic and time are for one lost member):\n{table}")
 }
 
-fn print_threshold(args: &Args, rows: &[Row], out: &mut dyn Write) -> io::Result<()> {
+fn threshold_text(args: &Args, rows: &[Row]) -> String {
     let threshold = args.repair_threshold;
     let rows: Vec<_> = rows.iter().filter(|row| row.waits_for(args) > 1).collect();
     if rows.is_empty() {
-        return writeln!(
-            out,
-            "\nNo repair waits: that takes a threshold and a parity of 2 or more."
-        );
+        return "No repair waits: that takes a threshold and a parity of 2 or more.\n".into();
     }
     let deadline = print::time(args.repair_deadline.as_secs_f64());
-    writeln!(out, "\nWith --repair-threshold {threshold}, waiting at most {deadline}:")?;
     let header = ["code", "waits for", "traffic/year", "saves", "loss/year", "risk grows"];
     let cells = rows.iter().map(|row| {
         [
@@ -246,25 +239,26 @@ fn print_threshold(args: &Args, rows: &[Row], out: &mut dyn Write) -> io::Result
             row.loss_factor().map_or("-".to_owned(), |factor| print::digits(factor, 3) + "x"),
         ]
     });
-    print::table(out, header, cells)
+    let table = print::table(header, cells);
+    format!("With --repair-threshold {threshold}, waiting at most {deadline}:\n{table}")
 }
 
-fn print_assumptions(args: &Args, out: &mut dyn Write) -> io::Result<()> {
+fn assumptions_text(args: &Args) -> String {
     let Args { members, burst_size, .. } = args;
     let size = bytes(args, args.member_size.value);
     let (failures, bursts) = (print::percent(args.failure_rate), print::percent(args.burst_share));
     let speed = Unit::DecimalBytes.show(args.link_speed);
     let replace = print::time(args.replace_time.as_secs_f64());
     let strategy = args.strategy_name();
-    writeln!(
-        out,
-        "
+    format!(
+        "\
 Assumptions:
 - {members} full members of {size}. Each segment lies on a random choice of them.
 - {failures} of them fail in a year; {bursts} of failures come in bursts of {burst_size} random members.
 - Newcomers are ready after {replace}. Repair is {strategy}, at {speed}/s into each.
 - A segment stays at risk until a whole member is rebuilt. A further failure restarts that.
 - loss/year is the chance, from 0 to 1, of losing any data. It leaves out bad sectors,
-  larger bursts, bugs and mistakes, which outweigh the smallest figures here."
+  larger bursts, bugs and mistakes, which outweigh the smallest figures here.
+"
     )
 }

@@ -10,13 +10,15 @@ mod simulate;
 mod tests;
 mod units;
 
-use std::io::{self, Write};
-use std::path::PathBuf;
-
+use super::{Failure, Result, values};
 use crate::theory::{self, Parameters};
 
 /// Work out which code to use, and what its repairs will cost
 #[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs plan durability --members 8 --member-size 12TB --link-speed 200MB/s
+  mendfs plan bound --size 84 --data 4 --helpers 4 --lost 3")]
 pub struct Args {
     #[command(subcommand)]
     question: Question,
@@ -41,19 +43,19 @@ enum Question {
 #[derive(Debug, clap::Args)]
 struct Shape {
     /// Any K nodes must give the file back (at most 64)
-    #[arg(long, value_name = "K", value_parser = units::count)]
+    #[arg(long, value_name = "K", value_parser = values::count)]
     data: usize,
     /// The survivors that each newcomer downloads from (K to 1000)
-    #[arg(long, value_name = "D", value_parser = units::count)]
+    #[arg(long, value_name = "D", value_parser = values::count)]
     helpers: usize,
     /// The nodes that are rebuilt together (at most 1000)
-    #[arg(long, value_name = "R", value_parser = units::count)]
+    #[arg(long, value_name = "R", value_parser = values::count)]
     lost: usize,
 }
 
 impl Shape {
-    fn parameters(&self) -> Result<Parameters, theory::Error> {
-        Parameters::new(self.data, self.helpers, self.lost)
+    fn parameters(&self) -> Result<Parameters> {
+        Ok(Parameters::new(self.data, self.helpers, self.lost)?)
     }
 }
 
@@ -63,40 +65,23 @@ impl std::fmt::Display for Shape {
     }
 }
 
-/// Why `plan` has no answer.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{0}")]
-    Usage(String),
-    #[error("cannot write the chart to {path:?}: {cause}; give --svg another path")]
-    Chart { path: PathBuf, cause: io::Error },
-    #[error("cannot print the result: {0}")]
-    Output(#[from] io::Error),
+impl From<theory::Error> for Failure {
+    fn from(error: theory::Error) -> Self {
+        Self::usage(error)
+    }
 }
 
-impl Error {
-    /// 2 for wrong usage or impossible parameters, 1 for a failure.
-    pub fn exit_code(&self) -> u8 {
-        match self {
-            Self::Usage(_) => 2,
-            Self::Chart { .. } | Self::Output(_) => 1,
+impl Args {
+    pub fn run(self) -> Result<()> {
+        super::print::text(&self.answer()?)
+    }
+
+    fn answer(self) -> Result<String> {
+        match self.question {
+            Question::Durability(question) => durability::answer(&question, self.json),
+            Question::Bound(question) => bound::answer(&question, self.json),
+            Question::Compare(question) => compare::answer(&question, self.json),
+            Question::Simulate(question) => simulate::answer(&question, self.json),
         }
     }
-}
-
-impl From<theory::Error> for Error {
-    fn from(error: theory::Error) -> Self {
-        Self::Usage(error.to_string())
-    }
-}
-
-/// Answers the question on `out`.
-pub fn run(args: Args, out: &mut dyn Write) -> Result<(), Error> {
-    match args.question {
-        Question::Durability(question) => durability::run(&question, args.json, out),
-        Question::Bound(question) => bound::run(&question, args.json, out),
-        Question::Compare(question) => compare::run(&question, args.json, out),
-        Question::Simulate(question) => simulate::run(&question, args.json, out),
-    }?;
-    Ok(out.flush()?)
 }

@@ -1,7 +1,5 @@
 //! Numbers and tables for people, and JSON for scripts.
 
-use std::io::{self, Write};
-
 /// `value` to `significant` digits, though a whole number is never cut short.
 pub fn digits(value: f64, significant: i32) -> String {
     if value == 0.0 {
@@ -27,23 +25,23 @@ pub fn time(seconds: f64) -> String {
 
 /// The first column is set to the left and the others to the right.
 pub fn table<const N: usize>(
-    out: &mut dyn Write,
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
-) -> io::Result<()> {
+) -> String {
     let rows: Vec<_> = std::iter::once(header.map(str::to_owned)).chain(rows).collect();
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let mut text = String::new();
     for row in &rows {
-        write!(out, "{:<1$}", row[0], widths[0])?;
+        text += &format!("{:<1$}", row[0], widths[0]);
         for (cell, width) in row.iter().zip(widths).skip(1) {
-            write!(out, "  {cell:>width$}")?;
+            text += &format!("  {cell:>width$}");
         }
-        writeln!(out)?;
+        text.push('\n');
     }
-    Ok(())
+    text
 }
 
-pub fn json(out: &mut dyn Write, value: &serde_json::Value) -> io::Result<()> {
-    writeln!(out, "{value:#}")
+pub fn json(value: &serde_json::Value) -> String {
+    format!("{value:#}\n")
 }

@@ -1,12 +1,11 @@
 //! `plan simulate`: functional repair at one point, on the curve or off it.
 
-use std::io::{self, Write};
-
 use serde_json::{Value, json};
 
 use super::units::{self, Amount};
-use super::{Error, Shape, print};
-use crate::theory::{Failure, Outcome, Packets, Simulation};
+use super::{Shape, print};
+use crate::cli::{Failure, Result, values};
+use crate::theory::{Outcome, Packets, Simulation, Undecodable};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
@@ -28,7 +27,7 @@ pub struct Args {
     #[command(flatten)]
     shape: Shape,
     /// The nodes that store it [default: D + R]
-    #[arg(long, value_name = "N", value_parser = units::count)]
+    #[arg(long, value_name = "N", value_parser = values::count)]
     nodes: Option<usize>,
     /// The storage per node; a fraction such as 84/4 is exact [default: B/K]
     #[arg(long, value_name = "A", value_parser = units::amount)]
@@ -40,20 +39,20 @@ pub struct Args {
     #[arg(long, value_name = "AMOUNT", value_parser = units::traffic)]
     beta2: Option<Amount>,
     /// How many times R random nodes fail and are rebuilt
-    #[arg(long, value_name = "COUNT", default_value = "1000", value_parser = units::count)]
+    #[arg(long, value_name = "COUNT", default_value = "1000", value_parser = values::count)]
     rounds: usize,
     /// Draw coefficients from GF(2^BITS), 1 to 16
     #[arg(long, value_name = "BITS", default_value = "16")]
     field_bits: u32,
     /// Draw up to this often, until every K nodes can decode
-    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = units::count)]
+    #[arg(long, value_name = "COUNT", default_value = "1", value_parser = values::count)]
     attempts: usize,
     /// The same seed gives the same run
     #[arg(long, default_value = "1")]
     seed: u64,
 }
 
-pub fn run(args: &Args, as_json: bool, out: &mut dyn Write) -> Result<(), Error> {
+pub fn answer(args: &Args, as_json: bool) -> Result<String> {
     let parameters = args.shape.parameters()?;
     let size = args.size.value;
     let or = |given: Option<Amount>, default| given.map_or(default, |amount| amount.value);
@@ -62,22 +61,18 @@ pub fn run(args: &Args, as_json: bool, out: &mut dyn Write) -> Result<(), Error>
     let packets = whole_packets(amounts.map(|amount| amount / size))?;
 
     let nodes = args.nodes.unwrap_or(args.shape.helpers + args.shape.lost);
-    let mut simulation = Simulation::new(parameters, nodes, packets);
-    simulation.rounds = args.rounds;
-    simulation.field_bits = args.field_bits;
-    simulation.attempts = args.attempts;
-    simulation.seed = args.seed;
+    let &Args { rounds, field_bits, attempts, seed, .. } = args;
+    let simulation = Simulation { parameters, nodes, packets, rounds, field_bits, attempts, seed };
     let outcome = simulation.run()?;
-    if as_json {
-        print::json(out, &outcome_json(&simulation, &outcome))?;
+    Ok(if as_json {
+        print::json(&outcome_json(&simulation, &outcome))
     } else {
-        print_outcome(&args.shape, &simulation, &outcome, out)?;
-    }
-    Ok(())
+        outcome_text(&args.shape, &simulation, &outcome)
+    })
 }
 
 /// The fewest packets in which α, β₁ and β₂, given as shares of the file, are all whole.
-fn whole_packets(shares: [f64; 3]) -> Result<Packets, Error> {
+fn whole_packets(shares: [f64; 3]) -> Result<Packets> {
     let fit = |size: u32| {
         let counts = shares.map(|share| share * f64::from(size));
         let [storage, beta1, beta2] = counts.map(|count| count.round() as u32);
@@ -86,7 +81,7 @@ fn whole_packets(shares: [f64; 3]) -> Result<Packets, Error> {
     };
     let most = Simulation::MAX_PACKETS;
     (1..=most).find_map(fit).ok_or_else(|| {
-        Error::Usage(format!(
+        Failure::usage(format!(
             "this point needs the file cut into more than {most} packets: choose rounder \
              amounts, such as --size 1 with a storage/B that `mendfs plan bound` lists"
         ))
@@ -95,12 +90,12 @@ fn whole_packets(shares: [f64; 3]) -> Result<Packets, Error> {
 
 fn outcome_json(simulation: &Simulation, outcome: &Outcome) -> Value {
     let Packets { size, storage, beta1, beta2, .. } = simulation.packets;
-    let failure = outcome.first_failure.as_ref().map(|Failure { round, nodes, rank, max_flow, .. }| {
+    let failure = outcome.first_failure.as_ref().map(|Undecodable { round, nodes, rank, max_flow, .. }| {
         json!({ "round": round, "nodes": nodes, "rank": rank, "max_flow": max_flow })
     });
     json!({
         "packets": { "size": size, "storage": storage, "beta1": beta1, "beta2": beta2 },
-        "min_cut": simulation.parameters.min_cut(simulation.packets).capacity,
+        "min_cut": simulation.parameters.min_cut_of(simulation.packets).capacity,
         "rounds": outcome.rounds,
         "bad_rounds": outcome.bad_rounds,
         "redraws": outcome.redraws,
@@ -110,36 +105,38 @@ fn outcome_json(simulation: &Simulation, outcome: &Outcome) -> Value {
     })
 }
 
-fn print_outcome(
-    shape: &Shape,
-    simulation: &Simulation,
-    outcome: &Outcome,
-    out: &mut dyn Write,
-) -> io::Result<()> {
+fn outcome_text(shape: &Shape, simulation: &Simulation, outcome: &Outcome) -> String {
     let Simulation { parameters, nodes, packets, field_bits, seed, .. } = *simulation;
-    let Packets { size, storage, beta1, beta2, .. } = packets;
+    let Packets { size, storage, beta1, beta2 } = packets;
     let Outcome { rounds, bad_rounds, redraws, .. } = outcome;
-    let k = shape.data;
-    let cut = parameters.min_cut(packets);
-    writeln!(
-        out,
-        "Functional repair for n = {nodes}, {shape}, over GF(2^{field_bits}), seed {seed}\n"
-    )?;
-    writeln!(out, "Packets:        B = {size}, storage {storage}, beta1 {beta1}, beta2 {beta2}")?;
-    writeln!(out, "Smallest cut:   {} packets, of type {:?}", cut.capacity, cut.stages)?;
-    writeln!(out, "Rounds:         {rounds}, with {redraws} draws thrown away")?;
-    writeln!(out, "Bad rounds:     {bad_rounds}, after which some {k} nodes could not decode")?;
-    if let Some(Failure { round, nodes, rank, max_flow, .. }) = &outcome.first_failure {
+    let (k, cut) = (shape.data, parameters.min_cut_of(packets));
+    let mut text = format!(
+        "\
+Functional repair for n = {nodes}, {shape}, over GF(2^{field_bits}), seed {seed}
+
+Packets:        B = {size}, storage {storage}, beta1 {beta1}, beta2 {beta2}
+Smallest cut:   {} packets, of type {:?}
+Rounds:         {rounds}, with {redraws} draws thrown away
+Bad rounds:     {bad_rounds}, after which some {k} nodes could not decode
+",
+        cut.capacity, cut.stages
+    );
+    if let Some(Undecodable { round, nodes, rank, max_flow }) = &outcome.first_failure {
         let cause =
             if *max_flow < u64::from(size) { "too little traffic" } else { "an unlucky draw" };
-        writeln!(out, "First failure:  round {round}, nodes {nodes:?} had rank {rank} of {size}")?;
-        writeln!(out, "Its cause:      {cause}, as their max-flow was {max_flow}")?;
+        text += &format!(
+            "\
+First failure:  round {round}, nodes {nodes:?} had rank {rank} of {size}
+Its cause:      {cause}, as their max-flow was {max_flow}
+"
+        );
     }
-    if outcome.file_lost {
-        writeln!(out, "\nThe file was lost in round {rounds}: all nodes together cannot decode.")
+    let verdict = if outcome.file_lost {
+        format!("The file was lost in round {rounds}: all nodes together cannot decode.")
     } else if outcome.decodable {
-        writeln!(out, "\nAt the end, every {k} nodes can decode.")
+        format!("At the end, every {k} nodes can decode.")
     } else {
-        writeln!(out, "\nAt the end, some {k} nodes cannot decode, though all together can.")
-    }
+        format!("At the end, some {k} nodes cannot decode, though all together can.")
+    };
+    format!("{text}\n{verdict}\n")
 }

@@ -3,7 +3,8 @@
 use clap::{CommandFactory, Parser};
 use serde_json::{Value, json};
 
-use super::{Args, Error, run};
+use super::Args;
+use crate::cli::{Exit, Result};
 
 const PAPER: &str = "--size 84 --data 4 --helpers 4 --lost 3";
 
@@ -13,14 +14,12 @@ struct Plan {
     args: Args,
 }
 
-fn plan_with<'a>(words: impl Iterator<Item = &'a str>) -> Result<String, Error> {
+fn plan_with<'a>(words: impl Iterator<Item = &'a str>) -> Result<String> {
     let Plan { args } = Plan::try_parse_from(std::iter::once("plan").chain(words)).unwrap();
-    let mut out = Vec::new();
-    run(args, &mut out)?;
-    Ok(String::from_utf8(out).unwrap())
+    args.answer()
 }
 
-fn plan(line: &str) -> Result<String, Error> {
+fn plan(line: &str) -> Result<String> {
     plan_with(line.split_whitespace())
 }
 
@@ -46,6 +45,16 @@ fn bound_gives_a_point_or_the_exact_corners() {
     assert_eq!([&last["storage"], &last["gamma"]], [30.0, 30.0]);
     assert_eq!(last["share_of_size"], json!({ "storage": "5/14", "gamma": "5/14" }));
     assert_eq!(curves["without_cooperation"].as_array().unwrap().len(), 4);
+}
+
+#[test]
+fn bound_gives_the_smallest_cut_at_any_point() {
+    let cut = |point: &str| plan_json(&format!("bound {PAPER} {point}"));
+    let on_curve = cut("--storage 336/13 --beta1 84/13 --beta2 42/13");
+    assert_eq!(on_curve["enough"], true);
+    let below = cut("--storage 21 --beta1 7 --beta2 3.5");
+    // Three nodes hold 21 each. The fourth gets 7 from its one other helper, and 3.5 twice.
+    assert_eq!((&below["min_cut"], &below["enough"]), (&json!(77.0), &json!(false)));
 }
 
 #[test]
@@ -111,8 +120,8 @@ fn impossible_parameters_name_their_rule() {
         (format!("{disks} 6 --repair-deadline 11y"), "at most 10 years"),
     ] {
         let error = plan(&line).unwrap_err();
-        assert!(error.to_string().contains(rule), "{line}: {error}");
-        assert_eq!(error.exit_code(), 2);
+        assert!(error.message.contains(rule), "{line}: {error:?}");
+        assert_eq!(error.exit, Exit::Usage);
     }
 }
 
@@ -121,7 +130,7 @@ fn a_chart_that_cannot_be_written_is_a_failure() {
     let directory = tempfile::tempdir().unwrap();
     let line = format!("bound {PAPER} --svg");
     let error = plan_with(line.split_whitespace().chain(directory.path().to_str())).unwrap_err();
-    assert_eq!(error.exit_code(), 1, "{error}");
+    assert_eq!(error.exit, Exit::Failed, "{error:?}");
 }
 
 #[test]
@@ -150,7 +159,7 @@ fn every_example_in_the_help_runs() {
         assert!(examples.len() >= 2, "{}", command.get_name());
         for example in examples {
             let (without_chart, _) = example.split_once("--svg").unwrap_or((example, ""));
-            assert!(plan(without_chart).unwrap().lines().count() > 3, "{example}");
+            assert!(plan(without_chart).unwrap().contains(char::is_numeric), "{example}");
         }
     }
 }

@@ -1,10 +1,9 @@
-//! Counts, sizes, speeds, percentages and times, as people type them.
-
-use std::time::Duration;
+//! The quantities that only `plan` takes: amounts that keep their unit, link speeds and shares.
 
 use bytesize::ByteSize;
 
 use super::print;
+use crate::cli::values::squeeze;
 
 /// Wide enough for any store, and narrow enough that products stay finite.
 const AMOUNTS: std::ops::RangeInclusive<f64> = 1e-6..=1e19;
@@ -43,11 +42,6 @@ impl Unit {
     }
 }
 
-/// Drops spaces and byte order marks, which carry no meaning in any of these.
-fn squeeze(text: &str) -> String {
-    text.replace(|c: char| c.is_whitespace() || c == '\u{feff}', "")
-}
-
 /// The number or fraction that `text` starts with, and the rest.
 fn split_number(text: &str) -> Option<(f64, &str)> {
     fn decimal(text: &str) -> Option<(f64, &str)> {
@@ -57,10 +51,6 @@ fn split_number(text: &str) -> Option<(f64, &str)> {
     let (number, rest) = decimal(text)?;
     let fraction = rest.strip_prefix('/').and_then(decimal);
     Some(fraction.map_or((number, rest), |(divisor, rest)| (number / divisor, rest)))
-}
-
-pub fn count(text: &str) -> Result<usize, String> {
-    squeeze(text).parse().map_err(|_| "expected a whole number, such as 4".to_owned())
 }
 
 /// An amount that may also be zero.
@@ -117,11 +107,6 @@ pub fn share(text: &str) -> Result<f64, String> {
     }
 }
 
-pub fn time(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(&squeeze(text).to_lowercase())
-        .map_err(|cause| format!("{cause}; expected a time such as 90s, 24h or 7 days"))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -151,16 +136,11 @@ mod tests {
     }
 
     #[test]
-    fn shares_and_times() {
+    fn shares() {
         for text in ["2%", " 2 % ", "0.02", "1/50"] {
             assert_eq!(share(text), Ok(0.02), "{text}");
         }
         assert!(share("2").unwrap_err().contains("2%"));
         assert!(share("-1%").is_err() && share("often").is_err());
-        for text in ["36h", "36H", "1.5 Days", "1d 12h"] {
-            assert_eq!(time(text), Ok(Duration::from_hours(36)), "{text}");
-        }
-        assert_eq!(time("0"), Ok(Duration::ZERO));
-        assert!(time("24").is_err());
     }
 }

@@ -32,10 +32,10 @@ fn the_min_cut_is_the_least_over_all_types() {
                 let term = |[l, d, r]: [usize; 3]| (l * alpha.min(d * beta1 + r * beta2)) as u64;
                 terms(shape, stages).into_iter().map(term).sum()
             };
-            let cut = shape.min_cut(Packets::new(1, alpha as u32, beta1 as u32, beta2 as u32));
+            let cut = shape.min_cut_of(Packets::new(1, alpha as u32, beta1 as u32, beta2 as u32));
             let types = cut_types(shape.data, shape.lost);
-            assert_eq!(Some(cut.capacity), types.iter().map(capacity).min());
-            assert!(types.contains(&cut.stages) && capacity(&cut.stages) == cut.capacity);
+            assert_eq!(Some(cut.capacity as u64), types.iter().map(capacity).min());
+            assert!(types.contains(&cut.stages) && capacity(&cut.stages) == cut.capacity as u64);
         }
     }
 }
@@ -62,8 +62,11 @@ fn solve_in_full(shape: Parameters, storage: f64) -> f64 {
 fn the_curve_solves_the_full_program() {
     for shape in shapes(6) {
         let curve = shape.curve();
-        let mut storages: Vec<f64> =
-            curve.corners().iter().map(|c| f64::from(c.storage) / f64::from(c.size)).collect();
+        let mut storages: Vec<f64> = curve
+            .exact_corners()
+            .iter()
+            .map(|c| f64::from(c.storage) / f64::from(c.size))
+            .collect();
         storages.push(2.0);
         // A convex curve that meets a line at both ends and in the middle has no corner between.
         for storage in storages.windows(2).flat_map(|pair| [pair[0], pair[0].midpoint(pair[1])]) {
@@ -84,13 +87,13 @@ fn corners_are_exact_up_to_the_limits() {
     });
     for shape in shapes(10).chain(large) {
         let curve = shape.curve();
-        for &corner in curve.corners() {
-            assert_eq!(shape.min_cut(corner).capacity, u64::from(corner.size), "{shape:?}");
+        for &corner in curve.exact_corners() {
+            assert_eq!(shape.min_cut_of(corner).capacity, f64::from(corner.size), "{shape:?}");
             assert!(corner.beta2 <= corner.beta1, "{shape:?}");
         }
 
         let plane = |&c: &Packets| [c.storage.into(), shape.gamma(c).into(), c.size.into()];
-        let points: Vec<[i128; 3]> = curve.corners().iter().map(plane).collect();
+        let points: Vec<[i128; 3]> = curve.exact_corners().iter().map(plane).collect();
         let step = |a: [i128; 3], b: [i128; 3]| [0, 1].map(|i| b[i] * a[2] - a[i] * b[2]);
         for three in points.windows(3) {
             let ([x1, y1], [x2, y2]) = (step(three[0], three[1]), step(three[1], three[2]));

@@ -8,7 +8,7 @@ use crate::theory::{FlowGraph, Packets, Parameters};
 
 /// The corners, and a point between each two: whole packets add up to a point on the same line.
 fn points_on_curve(shape: Parameters) -> Vec<Packets> {
-    let corners = shape.curve().corners().to_vec();
+    let corners = shape.curve().exact_corners().to_vec();
     let between = corners.windows(2).map(|pair| {
         let [a, b] = [pair[0], pair[1]];
         Packets::new(a.size + b.size, a.storage + b.storage, a.beta1 + b.beta1, a.beta2 + b.beta2)
@@ -21,7 +21,7 @@ fn worst_flow(shape: Parameters, packets: Packets) -> u64 {
     let nodes = shape.helpers + shape.lost;
     let mut graph = FlowGraph::new(shape, nodes, packets).unwrap();
     let mut done = 0;
-    for group in shape.min_cut(packets).stages {
+    for group in shape.min_cut_of(packets).stages {
         let lost = done..done + shape.lost;
         let helpers: Vec<_> = (0..nodes).filter(|node| !lost.contains(node)).collect();
         graph.repair(&lost.map(|node| (node, helpers.clone())).collect::<Vec<_>>()).unwrap();
@@ -69,7 +69,7 @@ fn with_slightly_less_traffic_the_worst_history_has() {
 #[test]
 fn theorem_1_misses_cuts_where_the_exchange_is_the_larger() {
     let (shape, nothing_downloaded) = (parameters(1, 1, 2), Packets::new(1, 1, 0, 1));
-    assert_eq!(shape.min_cut(nothing_downloaded).capacity, 1);
+    assert_eq!(shape.min_cut_of(nothing_downloaded).capacity, 1.0);
     assert_eq!(worst_flow(shape, nothing_downloaded), 0);
 }
 

@@ -4,12 +4,13 @@ use super::parameters;
 use crate::theory::{Packets, Simulation};
 
 fn paper(packets: Packets) -> Simulation {
-    Simulation { rounds: 200, ..Simulation::new(parameters(4, 4, 3), 7, packets) }
+    let parameters = parameters(4, 4, 3);
+    Simulation { parameters, nodes: 7, packets, rounds: 200, field_bits: 16, attempts: 1, seed: 1 }
 }
 
 #[test]
 fn a_large_field_reaches_every_corner() {
-    for &corner in parameters(4, 4, 3).curve().corners() {
+    for &corner in parameters(4, 4, 3).curve().exact_corners() {
         let outcome = Simulation { attempts: 3, ..paper(corner) }.run().unwrap();
         assert_eq!((outcome.rounds, outcome.bad_rounds, outcome.decodable), (200, 0, true));
         assert!(outcome.redraws <= 3, "{outcome:?}");

@@ -65,7 +65,7 @@ fn theorem_2() {
     for k in 2..=12 {
         for r in 2..=12 {
             let shape = parameters(k, k, r);
-            let corner = shape.curve().corners()[0];
+            let corner = shape.curve().exact_corners()[0];
             assert_eq!(corner, Packets::new((k * r) as u32, r as u32, 1, 1));
             assert_eq!(shape.gamma(corner), (k + r - 1) as u64);
         }

@@ -5,15 +5,22 @@ use std::io::{self, PipeWriter, Read, Write};
 
 use rustix::process::{Pid, WaitOptions};
 use rustix::stdio;
+use sd_notify::NotifyState;
 
-use super::{Exit, logging};
+use crate::cli::{Exit, logging};
 
 pub enum Side {
     Command(Exit),
     Daemon(Ready),
 }
 
-pub struct Ready(PipeWriter);
+/// Who waits to hear that the filesystem answers.
+pub enum Ready {
+    /// A service manager, if there is one.
+    Foreground,
+    /// The command that has forked.
+    Background(PipeWriter),
+}
 
 /// Must come before any thread is started. Until it is ready, the daemon writes to the command's stderr.
 pub fn fork() -> io::Result<Side> {
@@ -23,7 +30,9 @@ pub fn fork() -> io::Result<Side> {
     if child < 0 {
         return Err(io::Error::last_os_error());
     }
-    let Some(child) = Pid::from_raw(child) else { return Ok(Side::Daemon(Ready(writer))) };
+    let Some(child) = Pid::from_raw(child) else {
+        return Ok(Side::Daemon(Ready::Background(writer)));
+    };
     drop(writer);
     if reader.read(&mut [0])? == 1 {
         return Ok(Side::Command(Exit::Done));
@@ -36,8 +45,11 @@ pub fn fork() -> io::Result<Side> {
 }
 
 impl Ready {
-    /// Lets go of the terminal and the working directory, and then of the command.
-    pub fn signal(mut self) -> io::Result<()> {
+    /// A daemon lets go of the terminal and the working directory, and then of the command.
+    pub fn signal(self) -> io::Result<()> {
+        let Self::Background(mut command) = self else {
+            return sd_notify::notify(&[NotifyState::Ready]);
+        };
         rustix::process::setsid()?;
         std::env::set_current_dir("/")?;
         let null = File::options().read(true).write(true).open("/dev/null")?;
@@ -45,6 +57,14 @@ impl Ready {
         stdio::dup2_stdin(&null)?;
         stdio::dup2_stdout(&null)?;
         stdio::dup2_stderr(&null)?;
-        self.0.write_all(&[1])
+        command.write_all(&[1])
     }
+}
+
+/// A panic in one of FUSE's threads would otherwise go unnoticed, with its call never answered.
+pub fn abort_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!("{panic}\n{}", std::backtrace::Backtrace::capture());
+        std::process::abort();
+    }));
 }

@@ -1,0 +1,173 @@
+//! `mendfs mount`: opens a volume, serves it until it is unmounted, and closes it.
+
+mod daemon;
+mod hook;
+mod http;
+mod metrics;
+mod point;
+mod session;
+mod upkeep;
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::control::{Request, Server, Vet};
+use super::create::Shape;
+use super::members::{self, Connector, KeyFile};
+use super::mounted::Mounted;
+use super::{Exit, Failure, Result, values};
+use crate::fuse;
+use crate::member::{Access, Address};
+use crate::pool::{self, Settings, State};
+use crate::volume::{Options, Volume};
+use daemon::{Ready, Side};
+use hook::Hook;
+use upkeep::Upkeep;
+
+/// Mount a volume, and look after it in the background
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs mount --create mnt disks/{1..6}
+  mendfs mount -o allow_other /srv/pool /disk1/m    # one member leads to the rest
+  mendfs mount --key-file key mnt mend://nas{1..6}:7400
+
+Mount options:
+  ro                     write to no member
+  allow_other            let other users in, as far as the modes allow (also: allow_root)
+  sync, dirsync          make each change, or each change to a directory, durable at once
+  suid, dev, noexec      as for any filesystem; the default is nosuid,nodev
+  writeback_cache        faster small writes, whose errors show only at close or fsync
+
+The command of --on-event finds these in its environment:
+  MENDFS_EVENT           degraded, unavailable, healthy or damage
+  MENDFS_MESSAGE         the same in a sentence
+  MENDFS_MOUNTPOINT      and MENDFS_VOLUME, the volume's id
+  MENDFS_CAN_LOSE        how many more members may go
+  MENDFS_MEMBERS         the members that are not online, one a line
+  MENDFS_DAMAGED_SHARDS  and MENDFS_UNRECOVERABLE, paths one a line: what a scrub has found")]
+pub struct Mount {
+    /// Make the mount point, and the volume if there is none
+    #[arg(long)]
+    create: bool,
+    #[command(flatten)]
+    shape: Shape,
+    /// Stay in the foreground, and log to stderr
+    #[arg(short, long)]
+    foreground: bool,
+    /// Mount options, with commas between them
+    #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
+    options: Vec<String>,
+    /// Write although members that are away may hold newer changes, and give those up
+    #[arg(long)]
+    accept_rollback: bool,
+    #[command(flatten)]
+    key: KeyFile,
+    /// The directory where the files appear
+    mountpoint: PathBuf,
+    /// A directory, mend://HOST:PORT or s3://BUCKET/PREFIX
+    #[arg(required = true, value_name = "MEMBER")]
+    members: Vec<OsString>,
+    /// Serve Prometheus metrics at http://ADDRESS/metrics; a bare port means 127.0.0.1
+    #[arg(long, value_name = "ADDRESS", value_parser = values::listen_address, help_heading = "Monitoring")]
+    metrics: Option<SocketAddr>,
+    /// Run this shell command when redundancy drops or returns, or a scrub finds damage
+    #[arg(long, value_name = "COMMAND", help_heading = "Monitoring")]
+    on_event: Option<OsString>,
+    #[command(flatten)]
+    upkeep: Upkeep,
+}
+
+impl Mount {
+    pub fn run(self) -> Result<Exit> {
+        let mut fuse_options = fuse::Options::default();
+        for option in &self.options {
+            fuse_options.set(option).map_err(Failure::usage)?;
+        }
+        let (options, named) = (self.upkeep.options()?, members::parse(&self.members)?);
+        fuse::check_access().map_err(Failure::new)?;
+        let point = point::prepare(&self.mountpoint, &named, self.create)?;
+        let ready = match self.foreground {
+            true => Ready::Foreground,
+            false => match daemon::fork().map_err(Failure::at("cannot start the daemon"))? {
+                Side::Command(exit) => return Ok(exit),
+                Side::Daemon(ready) => ready,
+            },
+        };
+        daemon::abort_on_panic();
+
+        let connector = Connector::new(&self.key)?;
+        let access = if fuse_options.read_only { Access::Read } else { Access::Write };
+        let doing = format!("the mount at {}", point.display());
+        let mut settings = connector.settings(&named, access, &doing)?;
+        settings.accept_rollback = self.accept_rollback;
+        let volume = Arc::new(self.open(settings, options, &named)?);
+        for seat in volume.pool().seats() {
+            point::check_outside(&point, &seat.address)?;
+        }
+        if self.create {
+            std::fs::create_dir_all(&point).map_err(Failure::at(point.display()))?;
+        }
+
+        if let Some(address) = self.metrics {
+            metrics::serve(address, volume.clone())?;
+        }
+        let hook = Hook::start(self.on_event, &volume, &point)?;
+        let control = Server::start(volume.clone(), vet(point.clone(), connector))?;
+        let source = Mounted::source(&control.name);
+        let served = session::serve(&volume, &point, source, &fuse_options, ready);
+        let closed = volume.close().map_err(Failure::from).and(served);
+        drop(hook);
+        control.say_farewell(&closed);
+        closed.map(|()| Exit::Done)
+    }
+
+    fn open(&self, settings: Settings, options: Options, named: &[Address]) -> Result<Volume> {
+        let may_create = self.create && settings.access == Access::Write;
+        let volume = match members::find(&settings, named) {
+            Err(pool::Error::NoVolume(_)) if may_create => {
+                return self.shape.create(settings, options, named);
+            }
+            Err(error @ pool::Error::NoVolume(_)) => {
+                return Err(Failure::new(format!(
+                    "{error}\nCheck the paths, or pass --create to make a volume there"
+                )));
+            }
+            // There are labels and no root. Creating goes on only if there is nothing else either.
+            Err(error @ pool::Error::Unavailable { .. }) if may_create => {
+                return self.shape.create(settings, options, named).map_err(|_| error.into());
+            }
+            found => Volume::open(found?.free()?, options)?,
+        };
+        self.warn(&volume);
+        Ok(volume)
+    }
+
+    fn warn(&self, volume: &Volume) {
+        volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        for seat in volume.pool().seats().iter().filter(|seat| seat.state() != State::Online) {
+            log::warn!("{}", seat.describe());
+        }
+        let code = volume.pool().code();
+        if self.shape.contradicts(code) {
+            log::warn!("the volume exists, and keeps its {code} code; see `mendfs reshape`");
+        }
+    }
+}
+
+/// New members must lie outside the mount, and may bring the key that it lacks.
+fn vet(point: PathBuf, connector: Connector) -> Vet {
+    Box::new(move |request| {
+        let (new, key_file): (Vec<_>, _) = match request {
+            Request::Add { members, key_file } => (members.iter().collect(), key_file),
+            Request::Replace { pairs, key_file } => {
+                (pairs.iter().map(|(_, new)| new).collect(), key_file)
+            }
+            _ => return Ok(()),
+        };
+        new.into_iter().try_for_each(|member| point::check_outside(&point, member))?;
+        connector.offer_key(key_file.as_deref().map(Path::new))
+    })
+}

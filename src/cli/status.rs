@@ -1,0 +1,45 @@
+//! `mendfs status`.
+
+use super::control::Request;
+use super::members::Found;
+use super::target::TargetArgs;
+use super::{Exit, Result, print};
+use crate::member::Access;
+use crate::volume::{self, Condition, Options, Volume};
+
+/// Say whether the data is safe, and what to do if it is not
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs status mnt
+  mendfs status --json disks/{1..6}
+
+It exits with 0 if healthy, 1 if degraded or repairing, and 3 if some data cannot be read.")]
+pub struct Status {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: TargetArgs,
+}
+
+impl Status {
+    pub fn run(self) -> Result<Exit> {
+        let status = match self.target.find(Access::Read, "mendfs status")? {
+            Found::Mounted(mounted) => mounted.connect()?.call(&Request::Status { fresh: true })?,
+            Found::Free(opened) => {
+                let pool = opened.pool.clone();
+                Volume::open(opened, Options::default()).map_or_else(
+                    |error| volume::Status::unavailable(&pool, error.to_string()),
+                    |volume| volume.status(),
+                )
+            }
+        };
+        print::result(self.json, &status, print::status)?;
+        Ok(match status.state {
+            Condition::Healthy => Exit::Done,
+            Condition::Degraded | Condition::Repairing => Exit::Failed,
+            Condition::Unavailable => Exit::Unreadable,
+        })
+    }
+}
