@@ -1,0 +1,169 @@
+#!/usr/bin/env bash
+# Metrics, the event command, and the system log.
+# shellcheck source=tests/lib.sh
+source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/lib/ops-volumes.sh
+source "$(dirname "$0")/lib/ops-volumes.sh"
+
+readonly URL=http://127.0.0.1:9740
+# shellcheck disable=SC2016
+readonly HOSTILE=$'a"b\\ $(touch pwned) `touch pwned`; \'\n%s é'
+# Each event becomes a line of JSON.
+readonly RECORD='jq -cn env >>events'
+
+scrape() {
+    curl --silent --show-error --fail --noproxy '*' "$URL/metrics"
+}
+
+# reports LINE...: whether the metrics have each of them.
+reports() {
+    local metrics line
+    metrics=$(scrape)
+    for line in "$@"; do grep -qxF -- "$line" <<<"$metrics" || return; done
+}
+
+# answer REQUEST: the status line that it gets.
+answer() (
+    trap '' PIPE
+    exec 3<>/dev/tcp/127.0.0.1/9740
+    printf '%b' "$1" >&3
+    head -n 1 <&3 | tr -d '\r'
+)
+
+# event FILTER: whether the last event passes it.
+event() {
+    [[ -s events && $(jq -s "last | $1" events) == true ]]
+}
+
+# rot SHARD...
+rot() {
+    local shard
+    for shard in "$@"; do dd if=/dev/urandom of="$shard" bs=1 seek=9000 count=64 conv=notrunc status=none; done
+}
+
+# A /dev of the test's own, with room for its own /dev/log.
+own_dev() {
+    mkdir /run/dev
+    mount -t tmpfs dev /run/dev
+    cp -a /dev/{fuse,null,urandom,fd} /run/dev
+    mount --move /run/dev /dev
+}
+
+test_nothing_listens_unless_asked() {
+    mendfs mount --create mnt d{1..3}
+    same "$(ss --no-header --listening --tcp --udp)" "" "the open ports"
+    remount --metrics 9740 d{1..3}
+    contains "$(ss --no-header --listening --tcp --numeric)" 127.0.0.1:9740
+    exits 1 mendfs mount --create --metrics 9740 other e{1..3}
+    contains "$output" "cannot serve metrics at 127.0.0.1:9740" "in use"
+    exits 32 mountpoint other
+    exits 2 mendfs mount --metrics 127.0.0.1:99999 other e{1..3}
+}
+
+test_metrics_follow_a_loss_and_its_repair() {
+    filled 4M --repair manual --metrics "$URL" d{1..5} "$HOSTILE"
+    local label=$'a\\"b\\\\ $(touch pwned) `touch pwned`; \'\\n%s é'
+    reports 'mendfs_state{state="healthy"} 1' 'mendfs_can_lose 2' 'mendfs_repair_rebuilt_bytes_total 0' \
+        "mendfs_member_errors_total{address=\"$PWD/$label\"} 0" '# EOF'
+    exits 1 grep -vE '^(# .*|mendfs_[a-z_]+(\{([a-z]+="([^"\\]|\\[\\"n])*",?)+\})? [0-9]+)$' <(scrape)
+    rm -rf d1 "$HOSTILE"
+    eventually reports 'mendfs_state{state="healthy"} 0' 'mendfs_state{state="degraded"} 1' 'mendfs_can_lose 0' \
+        "mendfs_member_state{address=\"$PWD/$label\",state=\"lost\"} 1"
+    mendfs repair --json mnt >report
+    reports 'mendfs_can_lose 2' 'mendfs_lacking_segments 0' \
+        "mendfs_repair_rebuilt_bytes_total $(jq .rebuilt_bytes report)" \
+        "mendfs_repair_exchange_bytes_total $(jq .exchange_bytes report)"
+}
+
+test_bad_and_idle_clients_do_not_stop_the_metrics() {
+    mendfs mount --create --metrics 9740 mnt d{1..3}
+    same "$(answer 'GET /metrics?x=1 HTTP/1.0\n\n')" "HTTP/1.1 200 OK"
+    same "$(answer 'GET / HTTP/1.1\r\n\r\n')" "HTTP/1.1 404 Not Found"
+    same "$(answer '\xff\x00\r\n\r\n')" "HTTP/1.1 400 Bad Request"
+    contains "$(answer "$(printf '%8192s' long)")" 431
+    local idle
+    for _ in {1..5}; do exec {idle}<>/dev/tcp/127.0.0.1/9740; done
+    reports 'mendfs_can_lose 1'
+    same "$(cat <&"$idle")" "" "the answer to silence"
+}
+
+test_events_tell_of_each_drop_and_return() {
+    filled 4M --repair manual --on-event "$RECORD" d{1..5} "$HOSTILE"
+    rm -rf "$HOSTILE"
+    eventually event '.MENDFS_EVENT == "degraded" and .MENDFS_CAN_LOSE == "1"'
+    same "$(jq -r .MENDFS_MEMBERS events)" "$PWD/${HOSTILE/$'\n'/\\n}"
+    same "$(jq -r '"\(.MENDFS_MOUNTPOINT) \(.MENDFS_VOLUME)"' events)" "$PWD/mnt $(status .volume)"
+    mv d1 away1
+    eventually event '.MENDFS_EVENT == "degraded" and .MENDFS_CAN_LOSE == "0"'
+    mv d2 away2
+    eventually event '.MENDFS_EVENT == "unavailable" and (.MENDFS_MEMBERS | split("\n") | length) == 3'
+    mv away2 d2 && mv away1 d1
+    mendfs repair mnt
+    eventually event '.MENDFS_EVENT == "healthy" and .MENDFS_CAN_LOSE == "2" and .MENDFS_MEMBERS == ""'
+    same "$(find . / -maxdepth 1 -name pwned)" "" "what a name has run"
+}
+
+test_a_mount_that_starts_degraded_says_so_however_quick_the_repair() {
+    filled 1M d{1..6}
+    mendfs unmount mnt
+    rm -rf d1
+    mendfs mount --repair-delay 0 --on-event "$RECORD" mnt d2
+    eventually event '.MENDFS_EVENT == "healthy"'
+    same "$(jq -r .MENDFS_EVENT events | xargs)" "degraded healthy"
+}
+
+test_a_scrub_tells_of_damage_and_only_of_that() {
+    mendfs mount --create mnt d{1..6}
+    noise "mnt/$HOSTILE" 8M
+    remount --metrics 9740 --on-event "$RECORD" d{1..6}
+    local large
+    mapfile -t large < <(find d{1..3} -name '*.shard' -size +1M)
+    same ${#large[@]} 3 "the number of large shards"
+    mendfs scrub mnt
+    rot "${large[0]}"
+    mendfs scrub mnt
+    await_line events '"MENDFS_EVENT":"damage"'
+    same "$(jq -r 'select(.MENDFS_EVENT == "damage") | .MENDFS_DAMAGED_SHARDS' events)" 1
+    reports 'mendfs_scrub_damaged_shards_total 1'
+
+    rot "${large[@]}"
+    exits 3 mendfs scrub mnt
+    await_line events '"MENDFS_DAMAGED_SHARDS":"3"'
+    contains "$(jq -r .MENDFS_UNRECOVERABLE events)" "${HOSTILE/$'\n'/\\n}"
+    same "$(find . / -maxdepth 1 -name pwned)" "" "what a name has run"
+}
+
+test_a_hung_command_holds_up_nothing() {
+    filled 4M d{1..6}
+    mendfs unmount mnt
+    rm -rf d1
+    mendfs mount --repair-delay 0 --on-event "$RECORD; exec sleep 1000" mnt d2
+    eventually event '.MENDFS_EVENT == "healthy"'
+    remount d{1..6}
+    unchanged
+    same "$(pgrep --count --full '^sleep 1000')" 2 "the number of commands that still hang"
+}
+
+test_the_daemon_writes_to_the_system_log() {
+    own_dev
+    datagrams /dev/log syslog
+    filled 1M --repair manual --on-event 'exit 7' d{1..5} "$HOSTILE"
+    rm -rf "$HOSTILE"
+    await_line syslog "has failed"
+    # The daemon facility is 24, an error 3 and a warning 4.
+    grep -E "^<28>.* mendfs\[$(daemon)\]: .*'.%s é is lost" syslog
+    grep -E '^<28>.*the volume is degraded; 1 more member may be lost' syslog
+    grep -E '^<27>.*--on-event has failed \(exit status: 7\)' syslog
+    exits 1 grep -v '^<' syslog
+}
+
+test_the_journal_gets_priorities() {
+    touch log
+    mkdir mnt
+    JOURNAL_STREAM=$(stat -c %d:%i log)
+    export JOURNAL_STREAM
+    mendfs mount --foreground mnt missing 2>log || true
+    [[ $(cat log) == "<3>no mendfs volume"* && $(wc -l <log) == 1 ]] || fail "the log has: $(cat log)"
+}
+
+run_tests "$@"
