@@ -82,13 +82,14 @@ fn compare(isal: Isal, code: Code, place: &str, size: usize) {
         ("decode", Job::Decode),
         ("encode with checksums", Job::EncodeWithChecksums),
     ] {
-        let [a, b] = race(sides, job, &mut memory).map(|calls| calls * (k * size) as f64 / 1e9);
-        println!("| {code} | {place} | {name} | {a:.1} | {b:.1} | {:.2} |", a / b);
+        let [a, b, ratio] = race(sides, job, &mut memory);
+        let [a, b] = [a, b].map(|calls| calls * (k * size) as f64 / 1e9);
+        println!("| {code} | {place} | {name} | {a:.1} | {b:.1} | {ratio:.2} |");
     }
 }
 
 fn mendfs(job: Job, k: usize, solver: &Solver, shards: &mut [&mut [u8]]) {
-    let rows = shards[0].len() / FRAME;
+    let (rows, mut checksums) = (shards[0].len() / FRAME, vec![0; shards.len()]);
     let (known, wanted) = split(job, k, shards);
     let mut sources: Vec<_> = known.iter_mut().map(|shard| shard.chunks_mut(FRAME)).collect();
     let mut sinks: Vec<_> = wanted.iter_mut().map(|shard| shard.chunks_mut(FRAME)).collect();
@@ -97,11 +98,10 @@ fn mendfs(job: Job, k: usize, solver: &Solver, shards: &mut [&mut [u8]]) {
     for row in 0..rows as u64 {
         known.extend(sources.iter_mut().filter_map(Iterator::next).map(|frame| &frame[..BLOCK]));
         wanted.extend(sinks.iter_mut().filter_map(Iterator::next).map(|frame| &mut frame[..BLOCK]));
-        solver.solve(row, &known, &mut wanted);
         if job == Job::EncodeWithChecksums {
-            for block in known.iter().copied().chain(wanted.iter().map(|block| &**block)) {
-                black_box(checksum(block));
-            }
+            solver.solve_with_checksums(row, &known, &mut wanted, black_box(&mut checksums));
+        } else {
+            solver.solve(row, &known, &mut wanted);
         }
         known.clear();
         wanted.clear();
@@ -127,22 +127,21 @@ fn split<T>(job: Job, k: usize, shards: &mut [T]) -> (&mut [T], &mut [T]) {
     shards.split_at_mut(k)
 }
 
-/// Each side's median number of calls a second.
-fn race(sides: [Side; 2], job: Job, memory: &mut Memory) -> [f64; 2] {
-    let mut speeds = [Vec::new(), Vec::new()];
-    for _ in 0..SAMPLES {
-        for (side, speeds) in sides.iter().zip(&mut speeds) {
-            let (start, cpu_start, mut calls) = (Instant::now(), cpu_time(), 0.0);
-            while start.elapsed() < SAMPLE_TIME {
-                side(job, memory);
-                calls += 1.0;
-            }
-            speeds.push(calls / (cpu_time() - cpu_start).as_secs_f64());
+/// The medians of each side's calls a second, and of their ratio from one turn to the next.
+fn race(sides: [Side; 2], job: Job, memory: &mut Memory) -> [f64; 3] {
+    let mut sample = |side: Side| {
+        let (start, cpu_start, mut calls) = (Instant::now(), cpu_time(), 0.0);
+        while start.elapsed() < SAMPLE_TIME {
+            side(job, memory);
+            calls += 1.0;
         }
-    }
-    speeds.map(|mut speeds| {
-        speeds.sort_by(f64::total_cmp);
-        speeds[SAMPLES / 2]
+        calls / (cpu_time() - cpu_start).as_secs_f64()
+    };
+    let mut samples: Vec<_> =
+        (0..SAMPLES).map(|_| sides.map(&mut sample)).map(|[a, b]| [a, b, a / b]).collect();
+    [0, 1, 2].map(|column| {
+        samples.sort_by(|a, b| a[column].total_cmp(&b[column]));
+        samples[SAMPLES / 2][column]
     })
 }
 

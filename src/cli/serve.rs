@@ -26,7 +26,7 @@ pub struct Serve {
     /// The key from `mendfs keygen` that all servers and mounts of the volume share
     #[arg(long, value_name = "FILE", env = "MENDFS_KEY_FILE")]
     key_file: PathBuf,
-    /// Where the shards go; it is made if it is missing
+    /// Where the shards go; if it is missing, it is made when it joins a volume
     directory: PathBuf,
 }
 

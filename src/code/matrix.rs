@@ -32,4 +32,14 @@ impl Matrix {
     pub fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         Kernel::fastest().multiply(&self.0, inputs, outputs);
     }
+
+    /// For whole blocks. It fills `checksums` with those of the inputs and then the outputs.
+    pub fn apply_with_checksums(
+        &self,
+        inputs: &[&[u8]],
+        outputs: &mut [&mut [u8]],
+        checksums: &mut [u32],
+    ) {
+        Kernel::fastest().multiply_with_checksums(&self.0, inputs, outputs, checksums);
+    }
 }

@@ -43,11 +43,28 @@ impl Solver {
     /// Overwrites `wanted` from `known`. The slices cover the same columns of `row`.
     pub fn solve(&self, row: u64, known: &[&[u8]], wanted: &mut [&mut [u8]]) {
         assert_eq!((known.len(), wanted.len()), (self.known.len(), self.wanted.len()));
-        let row = row % self.code.period();
-        self.matrices[row as usize].get_or_init(|| self.matrix(row)).apply(known, wanted);
+        self.matrix(row).apply(known, wanted);
     }
 
-    fn matrix(&self, row: u64) -> Matrix {
+    /// As [`Self::solve`] for whole blocks, and fills `checksums` with those of `known` and then
+    /// of `wanted`. That is faster than taking them afterwards.
+    pub fn solve_with_checksums(
+        &self,
+        row: u64,
+        known: &[&[u8]],
+        wanted: &mut [&mut [u8]],
+        checksums: &mut [u32],
+    ) {
+        assert_eq!((known.len(), wanted.len()), (self.known.len(), self.wanted.len()));
+        self.matrix(row).apply_with_checksums(known, wanted, checksums);
+    }
+
+    fn matrix(&self, row: u64) -> &Matrix {
+        let row = row % self.code.period();
+        self.matrices[row as usize].get_or_init(|| self.interpolate(row))
+    }
+
+    fn interpolate(&self, row: u64) -> Matrix {
         let points = |shards: &[ShardIndex]| -> Vec<u8> {
             shards.iter().map(|&shard| self.code.point(shard, row)).collect()
         };

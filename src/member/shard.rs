@@ -130,13 +130,17 @@ impl Shard {
 
     /// Completes a frame whose block is in place.
     pub fn stamp(&self, row: u64, frame: &mut [u8]) {
-        let (block, sum) = frame.split_at_mut(BLOCK);
-        sum.copy_from_slice(&self.sum(row, block));
+        self.stamp_with(checksum(&frame[..BLOCK]), row, frame);
+    }
+
+    /// The same, where the block's plain checksum is already known.
+    pub fn stamp_with(&self, checksum: u32, row: u64, frame: &mut [u8]) {
+        frame[BLOCK..].copy_from_slice(&self.bind(checksum, row));
     }
 
     pub fn verify<'a>(&self, row: u64, frame: &'a [u8]) -> Option<Verified<'a>> {
         let (block, sum) = frame.split_at_checked(BLOCK)?;
-        (sum == self.sum(row, block)).then_some(Verified(block))
+        (sum == self.bind(checksum(block), row)).then_some(Verified(block))
     }
 
     /// Reads the frames from row `first` on, and fails unless they are all there. They are not yet verified.
@@ -151,8 +155,8 @@ impl Shard {
         Error::Damaged(format!("row {row} of {} fails its checksum", self.name()))
     }
 
-    fn sum(&self, row: u64, block: &[u8]) -> [u8; 4] {
-        (checksum(block) ^ mix(self.seed.wrapping_add(row)) as u32).to_le_bytes()
+    fn bind(&self, checksum: u32, row: u64) -> [u8; 4] {
+        (checksum ^ mix(self.seed.wrapping_add(row)) as u32).to_le_bytes()
     }
 }
 

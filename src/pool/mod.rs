@@ -7,6 +7,7 @@ mod discover;
 mod error;
 mod health;
 mod journal;
+mod laggard;
 mod membership;
 mod open;
 mod placement;

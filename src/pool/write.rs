@@ -113,6 +113,7 @@ impl Pool {
 /// checksums all find the blocks in the first-level cache.
 fn encode(layout: Layout, bytes: &[u8], rows: std::ops::Range<u64>, shards: &mut [Outgoing]) {
     let (code, encoder) = (layout.code(), layout.code().encoder());
+    let mut checksums = vec![0; code.shards()];
     shards
         .iter_mut()
         .for_each(|shard| shard.frames.resize((rows.end - rows.start) as usize * FRAME, 0));
@@ -126,9 +127,10 @@ fn encode(layout: Layout, bytes: &[u8], rows: std::ops::Range<u64>, shards: &mut
             filled.copy_from_slice(&source[..filled.len()]);
             padding.fill(0);
         }
-        encoder.solve(row, &data.iter().map(|block| &**block).collect::<Vec<_>>(), parity);
-        shards
-            .iter_mut()
-            .for_each(|shard| shard.shard.stamp(row, &mut shard.frames[at..at + FRAME]));
+        let data: Vec<_> = data.iter().map(|block| &**block).collect();
+        encoder.solve_with_checksums(row, &data, parity, &mut checksums);
+        for (Outgoing { shard, frames, .. }, &checksum) in shards.iter_mut().zip(&checksums) {
+            shard.stamp_with(checksum, row, &mut frames[at..at + FRAME]);
+        }
     }
 }

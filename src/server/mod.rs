@@ -12,9 +12,7 @@ mod tenant;
 mod tests;
 
 use std::collections::VecDeque;
-use std::fs::DirBuilder;
 use std::net::SocketAddr;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -61,7 +59,8 @@ struct Shared {
 type Admitted = (tokio_rustls::server::TlsStream<Socket>, Received, SocketAddr);
 
 impl Server {
-    /// Listens on `listen`, which is `HOST:PORT`, and makes `directory` if it is missing.
+    /// Listens on `listen`, which is `HOST:PORT`. A missing `directory` is left for a mount to
+    /// make, since only that knows whether its disk is there.
     pub fn start(listen: &str, key: Key, directory: &Path) -> Result<Self> {
         let unusable = |error| {
             Error::Refused(format!(
@@ -70,14 +69,11 @@ impl Server {
         };
         let listener = runtime::block_on(TcpListener::bind(listen)).map_err(unusable)?;
         let address = listener.local_addr().map_err(unusable)?;
-        let path = DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(directory)
-            .and_then(|()| mounts::resolve(directory));
-        let path = path.map_err(|error| {
-            Error::Refused(format!("cannot serve {directory:?}: {error}; name a directory"))
-        })?;
+        let unfit = |why: String| Error::Refused(format!("cannot serve {directory:?}: {why}"));
+        let path = mounts::resolve(directory).map_err(|error| unfit(error.to_string()))?;
+        if path.exists() && !path.is_dir() {
+            return Err(unfit("it is not a directory".into()));
+        }
 
         let served = Arc::new(Served::new(path));
         let rebuilds = Arc::new(Rebuilds::new(key.clone()));

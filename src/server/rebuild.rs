@@ -125,6 +125,10 @@ impl Rebuilds {
     }
 
     fn dialer(&self, address: &str) -> Result<Arc<Dialer>> {
+        // Parsing a path would look at it, and the error would tell what was seen.
+        if !address.starts_with("mend://") {
+            return Err(malformed("a peer that is not a server"));
+        }
         let address = Address::parse(address.as_ref())?;
         let new = || Dialer::new(&address, self.key.clone()).map(Arc::new);
         self.dialers.lock().try_get_or_insert_ref(&address, new).cloned()

@@ -84,6 +84,10 @@ impl Shards for Service {
         Ok(Response::new(beats.boxed()))
     }
 
+    async fn ping(&self, _: Request<Empty>) -> Answer<Empty> {
+        Ok(Response::new(Empty {}))
+    }
+
     async fn probe(&self, _: Request<Empty>) -> Answer<Probed> {
         let (probe, attached) = self.on_disk(|session| session.probe()).await?;
         Ok(Response::new(Probed { probe: pack(&probe), attached }))

@@ -76,6 +76,7 @@ fn watch(volume: &Volume, stop: &Bell) {
         if thorough {
             surveyed = Instant::now();
         }
+        volume.pool().shun_laggard();
         volume.pool().look(thorough);
         volume.fs.store().review_budget();
         let upsets = volume.pool().upsets();

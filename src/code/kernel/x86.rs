@@ -4,17 +4,25 @@ use std::arch::x86_64::*;
 use std::array;
 
 use super::super::field::multiply;
-use super::{Kernel, portable};
+use super::{GROUP, Kernel, is_balanced, portable};
+
+/// The bytes in a cache line.
+const LINE: usize = 64;
 
 /// The kernels that this CPU can run, fastest first.
 pub fn available() -> impl Iterator<Item = Kernel> {
     let gfni = is_x86_feature_detected!("gfni");
     let avx2 = is_x86_feature_detected!("avx2");
     let avx512 = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
+    let fused = is_x86_feature_detected!("sse4.2").then_some(shuffle_avx2_with_checksums as _);
     [
-        (gfni && avx512).then_some(Kernel { name: "gfni-avx512", multiply: gfni_avx512 }),
-        (gfni && avx2).then_some(Kernel { name: "gfni-avx2", multiply: gfni_avx2 }),
-        avx2.then_some(Kernel { name: "avx2", multiply: shuffle_avx2 }),
+        (gfni && avx512).then_some(Kernel {
+            name: "gfni-avx512",
+            multiply: gfni_avx512,
+            fused: None,
+        }),
+        (gfni && avx2).then_some(Kernel { name: "gfni-avx2", multiply: gfni_avx2, fused: None }),
+        avx2.then_some(Kernel { name: "avx2", multiply: shuffle_avx2, fused }),
     ]
     .into_iter()
     .flatten()
@@ -38,16 +46,31 @@ unsafe fn shuffle_avx2(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]
     unsafe { product::<Shuffle256, 2>(matrix, inputs, outputs) }
 }
 
+/// Shuffles keep the vector units busy and leave the integer ones idle, where the CRC instruction
+/// runs. So in one loop, the slower of the two hides the other.
+#[target_feature(enable = "avx2,sse4.2")]
+unsafe fn shuffle_avx2_with_checksums(
+    matrix: &[u8],
+    inputs: &[&[u8]],
+    outputs: &mut [&mut [u8]],
+    checksums: &mut [u32],
+) {
+    // SAFETY: as in `gfni_avx512`, and the caller gives one group of whole blocks.
+    unsafe { group::<Shuffle256, 2>(matrix, inputs, outputs, Some(checksums)) }
+}
+
 /// A register of field elements.
 ///
 /// # Safety
 /// Every bit pattern must be a valid value of the type.
 unsafe trait Vector: Copy {
-    /// `self + coefficient * x`. The CPU must have the type's instructions.
+    /// `self + x`. The CPU must have the type's instructions.
+    unsafe fn add(self, x: Self) -> Self;
+    /// `self + coefficient * x`, on the same terms.
     unsafe fn add_product(self, coefficient: u8, x: Self) -> Self;
 }
 
-/// Takes the outputs four at a time, so that their sums, `WIDE` vectors each, stay in registers.
+/// Takes the outputs a group at a time, so that their sums, `WIDE` vectors each, stay in registers.
 ///
 /// The shapes must be those that `Kernel::multiply` checks, and the CPU must be able to run `V`.
 #[inline(always)]
@@ -59,84 +82,166 @@ unsafe fn product<V: Vector, const WIDE: usize>(
     if inputs[0].len() < size_of::<V>() {
         return portable(matrix, inputs, outputs);
     }
-    for (outputs, matrix) in outputs.chunks_mut(4).zip(matrix.chunks(4 * inputs.len())) {
-        // SAFETY: each arm has as many outputs as it names, none shorter than a vector.
-        unsafe {
-            match outputs.len() {
-                1 => sweep::<V, 1, WIDE>(matrix, inputs, outputs),
-                2 => sweep::<V, 2, WIDE>(matrix, inputs, outputs),
-                3 => sweep::<V, 3, WIDE>(matrix, inputs, outputs),
-                _ => sweep::<V, 4, WIDE>(matrix, inputs, outputs),
-            }
-        }
+    for (outputs, matrix) in outputs.chunks_mut(GROUP).zip(matrix.chunks(GROUP * inputs.len())) {
+        // SAFETY: this is one group, and no slice is shorter than a vector.
+        unsafe { group::<V, WIDE>(matrix, inputs, outputs, None) }
     }
 }
 
-/// Computes `ROWS` whole outputs, each at least one vector long.
+/// Picks the loop that is made for this many outputs, and for this kind of matrix.
 #[inline(always)]
-unsafe fn sweep<V: Vector, const ROWS: usize, const WIDE: usize>(
+unsafe fn group<V: Vector, const WIDE: usize>(
     matrix: &[u8],
     inputs: &[&[u8]],
     outputs: &mut [&mut [u8]],
+    checksums: Option<&mut [u32]>,
 ) {
-    let (len, vector) = (inputs[0].len(), size_of::<V>());
-    let outputs: [*mut u8; ROWS] = array::from_fn(|row| outputs[row].as_mut_ptr());
-    // A checksum after each block pushes frames out of alignment, all shards' by the same amount.
-    // One odd vector first keeps the rest from straddling cache lines.
-    let mut at = inputs[0].as_ptr().addr().wrapping_neg() % vector;
-    if at != 0 {
-        // SAFETY: the slices are at least one vector long.
-        unsafe { tile::<V, ROWS, 1>(matrix, inputs, outputs, 0) };
-    }
-    while at + WIDE * vector <= len {
-        // SAFETY: the loop's condition keeps the tile inside the slices.
-        unsafe { tile::<V, ROWS, WIDE>(matrix, inputs, outputs, at) };
-        at += WIDE * vector;
-    }
-    while at < len {
-        // SAFETY: the last vector is moved back to end with the slices. It computes some bytes
-        // a second time, from inputs that cannot overlap the outputs.
-        unsafe { tile::<V, ROWS, 1>(matrix, inputs, outputs, at.min(len - vector)) };
-        at += vector;
+    // SAFETY: each arm has as many outputs as it names.
+    unsafe {
+        match (outputs.len(), is_balanced(matrix, inputs.len())) {
+            (1, false) => Pass::<1, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (2, false) => Pass::<2, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (3, false) => Pass::<3, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (_, false) => Pass::<4, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (1, true) => Pass::<1, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (2, true) => Pass::<2, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (3, true) => Pass::<3, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (_, true) => Pass::<4, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+        }
     }
 }
 
-/// Computes `WIDE` vectors of each output, from byte `at` on.
-#[inline(always)]
-unsafe fn tile<V: Vector, const ROWS: usize, const WIDE: usize>(
-    matrix: &[u8],
-    inputs: &[&[u8]],
+/// One pass over the inputs, which computes `ROWS` outputs.
+struct Pass<'a, const ROWS: usize, const BALANCED: bool> {
+    matrix: &'a [u8],
+    inputs: &'a [&'a [u8]],
     outputs: [*mut u8; ROWS],
-    at: usize,
-) {
-    // SAFETY: the caller keeps the tile inside every slice, and gives `ROWS` rows of `matrix`.
-    // Any bytes are a valid `V`, and all accesses are unaligned ones.
-    unsafe {
-        let mut sums: [[V; WIDE]; ROWS] = std::mem::zeroed();
-        for (column, input) in inputs.iter().enumerate() {
-            let vectors = input.as_ptr().add(at).cast::<[V; WIDE]>().read_unaligned();
-            prefetch(input.as_ptr().add(at), size_of::<[V; WIDE]>());
-            for (row, sums) in sums.iter_mut().enumerate() {
-                let coefficient = *matrix.get_unchecked(row * inputs.len() + column);
-                for lane in 0..WIDE {
-                    sums[lane] = sums[lane].add_product(coefficient, vectors[lane]);
+}
+
+impl<'a, const ROWS: usize, const BALANCED: bool> Pass<'a, ROWS, BALANCED> {
+    #[inline(always)]
+    fn new(matrix: &'a [u8], inputs: &'a [&'a [u8]], outputs: &'a mut [&mut [u8]]) -> Self {
+        Self { matrix, inputs, outputs: array::from_fn(|row| outputs[row].as_mut_ptr()) }
+    }
+
+    #[inline(always)]
+    unsafe fn run<V: Vector, const WIDE: usize>(&self, checksums: Option<&mut [u32]>) {
+        // SAFETY: the caller vouches for the lengths that each needs.
+        unsafe {
+            match checksums {
+                None => self.sweep::<V, WIDE>(),
+                Some(checksums) => self.sweep_with_checksums::<V, WIDE>(checksums),
+            }
+        }
+    }
+
+    /// The slices must be at least one vector long.
+    #[inline(always)]
+    unsafe fn sweep<V: Vector, const WIDE: usize>(&self) {
+        let (len, vector) = (self.inputs[0].len(), size_of::<V>());
+        // A checksum after each block pushes frames out of alignment, all shards' by the same
+        // amount. One odd vector first keeps the rest from straddling cache lines.
+        let mut at = self.inputs[0].as_ptr().addr().wrapping_neg() % vector;
+        if at != 0 {
+            // SAFETY: the slices are at least one vector long.
+            unsafe { self.tile::<V, 1>(0, |_, _| ()) };
+        }
+        while at + WIDE * vector <= len {
+            // SAFETY: the loop's condition keeps the tile inside the slices.
+            unsafe { self.tile::<V, WIDE>(at, |_, _| ()) };
+            at += WIDE * vector;
+        }
+        while at < len {
+            // SAFETY: the last vector is moved back to end with the slices. It computes some bytes
+            // a second time, from inputs that cannot overlap the outputs.
+            unsafe { self.tile::<V, 1>(at.min(len - vector), |_, _| ()) };
+            at += vector;
+        }
+    }
+
+    /// The slices must be whole tiles long, and the CPU must have SSE 4.2.
+    #[inline(always)]
+    unsafe fn sweep_with_checksums<V: Vector, const WIDE: usize>(&self, checksums: &mut [u32]) {
+        let width = size_of::<[V; WIDE]>();
+        checksums.fill(!0);
+        let (of_inputs, of_outputs) = checksums.split_at_mut(self.inputs.len());
+        for at in (0..self.inputs[0].len()).step_by(width) {
+            // SAFETY: each tile lies inside every slice.
+            unsafe {
+                self.tile::<V, WIDE>(at, |input, part| extend(&mut of_inputs[input], part, width));
+                for (crc, output) in of_outputs.iter_mut().zip(self.outputs) {
+                    extend(crc, output.add(at), width);
                 }
             }
         }
-        for row in 0..ROWS {
-            outputs[row].add(at).cast::<[V; WIDE]>().write_unaligned(sums[row]);
+        checksums.iter_mut().for_each(|crc| *crc = !*crc);
+    }
+
+    /// Computes `WIDE` vectors of each output, from byte `at` on. `visit` gets the number of each
+    /// input, and where its part starts.
+    #[inline(always)]
+    unsafe fn tile<V: Vector, const WIDE: usize>(
+        &self,
+        at: usize,
+        mut visit: impl FnMut(usize, *const u8),
+    ) {
+        let Self { matrix, inputs, outputs } = *self;
+        let multiplied = ROWS - usize::from(BALANCED);
+        // SAFETY: the caller keeps the tile inside every slice, and `matrix` has `ROWS` rows.
+        // Any bytes are a valid `V`, and all accesses are unaligned ones.
+        unsafe {
+            let mut sums: [[V; WIDE]; ROWS] = std::mem::zeroed();
+            for (column, input) in inputs.iter().enumerate() {
+                let part = input.as_ptr().add(at);
+                let vectors = part.cast::<[V; WIDE]>().read_unaligned();
+                prefetch(part, size_of::<[V; WIDE]>());
+                visit(column, part);
+                for (row, sums) in sums.iter_mut().enumerate() {
+                    let coefficient = *matrix.get_unchecked(row * inputs.len() + column);
+                    for lane in 0..WIDE {
+                        sums[lane] = match row < multiplied {
+                            true => sums[lane].add_product(coefficient, vectors[lane]),
+                            false => sums[lane].add(vectors[lane]),
+                        };
+                    }
+                }
+            }
+            if BALANCED {
+                let (others, last) = sums.split_at_mut(multiplied);
+                for other in others {
+                    for lane in 0..WIDE {
+                        last[0][lane] = last[0][lane].add(other[lane]);
+                    }
+                }
+            }
+            for row in 0..ROWS {
+                outputs[row].add(at).cast::<[V; WIDE]>().write_unaligned(sums[row]);
+            }
         }
     }
 }
 
-/// Asks for the bytes that come some way after these. The processor's own guesses stop at the end
-/// of each page, and it follows only a few streams.
+/// Carries a CRC-32C on over `len` bytes, a multiple of 8. The CPU must have SSE 4.2.
+#[inline(always)]
+unsafe fn extend(crc: &mut u32, start: *const u8, len: usize) {
+    let mut state = u64::from(*crc);
+    for word in 0..len / 8 {
+        // SAFETY: the caller vouches for the bytes and for the instruction.
+        state = unsafe { _mm_crc32_u64(state, start.cast::<u64>().add(word).read_unaligned()) };
+    }
+    *crc = state as u32;
+}
+
+/// Asks for a later tile than this one. The processor's own guesses stop at the end of each page,
+/// and it follows only a few streams.
 #[inline(always)]
 fn prefetch(start: *const u8, len: usize) {
-    const AHEAD: usize = 1024;
-    for line in 0..len / 64 {
+    const TILES_AHEAD: usize = 4;
+    for line in 0..len / LINE {
         // SAFETY: a prefetch is only a hint, and any address will do.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(AHEAD + line * 64).cast()) };
+        unsafe {
+            _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(TILES_AHEAD * len + line * LINE).cast())
+        };
     }
 }
 
@@ -173,6 +278,12 @@ struct Gfni512(__m512i);
 // SAFETY: a register holds any bits.
 unsafe impl Vector for Gfni512 {
     #[inline]
+    #[target_feature(enable = "avx512f")]
+    unsafe fn add(self, x: Self) -> Self {
+        Self(_mm512_xor_si512(self.0, x.0))
+    }
+
+    #[inline]
     #[target_feature(enable = "gfni,avx512f,avx512bw")]
     unsafe fn add_product(self, coefficient: u8, x: Self) -> Self {
         let matrix = _mm512_set1_epi64(BIT_MATRICES[usize::from(coefficient)]);
@@ -186,6 +297,12 @@ struct Gfni256(__m256i);
 // SAFETY: a register holds any bits.
 unsafe impl Vector for Gfni256 {
     #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn add(self, x: Self) -> Self {
+        Self(_mm256_xor_si256(self.0, x.0))
+    }
+
+    #[inline]
     #[target_feature(enable = "gfni,avx2")]
     unsafe fn add_product(self, coefficient: u8, x: Self) -> Self {
         let matrix = _mm256_set1_epi64x(BIT_MATRICES[usize::from(coefficient)]);
@@ -198,6 +315,12 @@ struct Shuffle256(__m256i);
 
 // SAFETY: a register holds any bits.
 unsafe impl Vector for Shuffle256 {
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn add(self, x: Self) -> Self {
+        Self(_mm256_xor_si256(self.0, x.0))
+    }
+
     #[inline]
     #[target_feature(enable = "avx2")]
     unsafe fn add_product(self, coefficient: u8, x: Self) -> Self {

@@ -54,10 +54,25 @@ pub fn choose(wanted: Option<Strategy>, plan: &Plan, members: &Seats) -> Strateg
 /// Returns the newcomers' outcomes in the plan's order. Shard servers carry out the plan among
 /// themselves where they can; otherwise this process acts for the newcomers.
 pub fn run(plan: &Plan, members: &Seats) -> Vec<Outcome> {
-    delegate::among_servers(plan, members)
+    let (mut plan, first) = (plan.clone(), first_newcomer(plan, members));
+    plan.newcomers.rotate_left(first);
+    let mut outcomes = delegate::among_servers(&plan, members)
         .filter(|plan| plan.strategy != Strategy::Aligned || align(plan).is_some())
         .and_then(|plan| delegate::run(&plan, members))
-        .unwrap_or_else(|| run_here(plan, members))
+        .unwrap_or_else(|| run_here(&plan, members));
+    outcomes.rotate_right(first);
+    outcomes
+}
+
+/// A forward repair goes through one member, although its shard's index differs by segment.
+fn first_newcomer(plan: &Plan, members: &Seats) -> usize {
+    let address = |&rank: &usize| {
+        seat(members, plan.newcomers[rank].0).ok().map(|member| member.address().to_string())
+    };
+    match plan.strategy {
+        Strategy::Forward => (0..plan.newcomers.len()).min_by_key(address).unwrap_or(0),
+        _ => 0,
+    }
 }
 
 /// Runs each newcomer on a thread of its own.

@@ -33,6 +33,9 @@ pub const PATIENCE: Duration = Duration::from_secs(3);
 pub const LEASE: Duration = Duration::from_secs(10);
 /// A server is too slow if a call waits for [`PATIENCE`] while its disk is idle and less than this moves.
 pub const LEAST_PROGRESS: u64 = 64 << 10;
+/// So is one whose ping takes this long, while no other server's takes more than a tenth of that.
+pub const LAG: Duration = Duration::from_secs(2);
+pub const LAG_OF_OTHERS: Duration = LAG.checked_div(10).unwrap();
 /// How long a slow server is left alone. It would pass a probe, and then be waited for again.
 pub const SHUN: Duration = Duration::from_secs(30);
 /// A server whose disk takes longer for one call turns its clients away until that call returns.

@@ -116,14 +116,14 @@ impl Link {
             if let Ok(result) = timeout(PATIENCE, &mut answer).await {
                 return result;
             }
-            if self.health.progress() - before < LEAST_PROGRESS && self.health.still_beats().await {
+            if self.health.progress() - before < LEAST_PROGRESS && self.still_beats().await {
                 let (least, seconds) = (LEAST_PROGRESS >> 10, PATIENCE.as_secs());
                 let why = format!(
                     "it is too slow, with less than {least} KiB in {seconds} s; check its link"
                 );
                 return timeout(Duration::ZERO, answer)
                     .await
-                    .unwrap_or_else(|_| Err(self.health.give_up(Error::Unreachable(why), SHUN)));
+                    .unwrap_or_else(|_| Err(self.shun(why)));
             }
         }
     }
@@ -135,6 +135,20 @@ impl Link {
             result = answer => result.map_err(|status| self.explain(status)),
             end = self.health.end.wait() => Err(end.error.clone()),
         }
+    }
+
+    /// Tells a slow server from one that fell silent just now, and so is not to be shunned.
+    pub(super) async fn still_beats(&self) -> bool {
+        let before = self.health.received.bytes();
+        tokio::select! {
+            _ = self.health.end.wait() => false,
+            () = tokio::time::sleep(2 * BEAT) => self.health.received.bytes() > before,
+        }
+    }
+
+    /// Ends the link to a slow server, which is then not dialled again for a while.
+    pub(super) fn shun(&self, why: String) -> Error {
+        self.health.give_up(Error::Unreachable(why), SHUN)
     }
 
     fn explain(&self, status: Status) -> Error {
@@ -154,15 +168,6 @@ impl Drop for Link {
 impl Health {
     fn progress(&self) -> u64 {
         self.received.bytes() + self.work.load(Relaxed)
-    }
-
-    /// Tells a slow server from one that fell silent just now, and so is not to be shunned.
-    async fn still_beats(&self) -> bool {
-        let before = self.received.bytes();
-        tokio::select! {
-            _ = self.end.wait() => false,
-            () = tokio::time::sleep(2 * BEAT) => self.received.bytes() > before,
-        }
     }
 
     async fn watch(self: Arc<Self>, mut beats: Streaming<Beat>) {

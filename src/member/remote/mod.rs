@@ -6,6 +6,7 @@
 pub mod delegate;
 mod dialer;
 mod key;
+mod laggard;
 pub mod limits;
 mod link;
 pub mod socket;
@@ -27,6 +28,7 @@ use super::{
 use crate::system::host_name;
 pub use dialer::Dialer;
 pub use key::Key;
+pub use laggard::laggard;
 use limits::CHUNK;
 pub use link::Link;
 use upload::RemoteUpload;

@@ -66,7 +66,9 @@ impl Host {
 
 impl Place for Host {
     fn vacant() -> Self {
-        Self::on(TempDir::new().unwrap())
+        let host = Self::on(TempDir::new().unwrap());
+        fs::create_dir(host.directory()).unwrap();
+        host
     }
 
     fn connect(&self) -> Arc<dyn Member> {

@@ -1,0 +1,116 @@
+#!/usr/bin/env bash
+# Volumes in the buckets of a real S3 server, alone and mixed with other kinds of member.
+# shellcheck source=tests/lib.sh
+source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/lib/servers.sh
+source "$project/tests/lib/servers.sh"
+
+unset "${!AWS_@}" MENDFS_S3_INSTANCE_ROLE
+export AWS_ENDPOINT_URL=http://127.0.0.1:8333 AWS_ACCESS_KEY_ID=MENDFSTESTKEY
+export AWS_SECRET_ACCESS_KEY=secret-of-the-tests
+
+start_store() {
+    mkdir store
+    "$project/scripts/s3-server.sh" run "$PWD/store" >store.log 2>&1 &
+    store=$!
+    eventually s3 ready --request PUT --data yes
+}
+
+# s3 KEY [CURL_OPTION...]
+s3() {
+    curl --silent --fail --noproxy '*' --aws-sigv4 aws:amz:us-east-1:s3 \
+        --user "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" \
+        --header 'x-amz-content-sha256: UNSIGNED-PAYLOAD' "${@:2}" "$AWS_ENDPOINT_URL/mendfs/$1"
+}
+
+keys() {
+    s3 "?list-type=2&prefix=$1" | grep -oP '(?<=<Key>)[^<]+'
+}
+
+delete_prefix() {
+    local prefix all key
+    for prefix; do
+        all=$(keys "$prefix")
+        for key in $all; do s3 "$key" --request DELETE; done
+    done
+}
+
+test_a_volume_in_a_bucket_is_mended_and_keeps_no_credentials() {
+    local key members=(s3://mendfs/p{1..6})
+    start_store
+    mkdir mnt
+    MENDFS_LOG=trace mendfs mount --foreground --create --repair manual mnt "${members[@]}" 2>daemon.log &
+    eventually mountpoint -q mnt
+    fill
+    delete_prefix p2 p5
+    same "$(status '[.members[].state] | join(" ")')" "online lost online online lost online"
+    mendfs repair --json mnt >report
+    jq -e '.strategy == "cooperative" and .helper_bytes + .exchange_bytes == .rebuilt_bytes / 2 * 5' report
+    mendfs status --json mnt >status.json
+
+    # This write is in the journal alone, when the daemon dies and two more members go.
+    dd if=/dev/urandom of=mnt/last bs=10k count=1 conv=fsync
+    remember
+    crash
+    delete_prefix p1 p3
+    mendfs mount --repair-delay 100ms mnt s3://mendfs/p2
+    unchanged
+    eventually is_healthy
+    mendfs unmount mnt
+
+    for key in $(keys p); do s3 "$key"; done >objects
+    grep -q MENDSHRD objects
+    [[ -s daemon.log ]]
+    exits 1 grep -l -e "$AWS_ACCESS_KEY_ID" -e "$AWS_SECRET_ACCESS_KEY" objects daemon.log status.json report
+
+    delete_prefix p4 p6
+    mendfs mount -o ro mnt "${members[@]}"
+    unchanged
+}
+
+test_missing_and_wrong_credentials_are_named() {
+    local members=(s3://mendfs/p{1..3})
+    exits 1 env -u AWS_SECRET_ACCESS_KEY mendfs create "${members[@]}"
+    contains "$output" s3://mendfs/p1 "no S3 credentials"
+    exits 1 mendfs create "${members[@]}"
+    contains "$output" s3://mendfs/p1 "does not answer"
+    start_store
+    exits 1 env AWS_SECRET_ACCESS_KEY=mistyped mendfs create "${members[@]}"
+    contains "$output" s3://mendfs/p1 "check AWS_ACCESS_KEY_ID"
+    [[ $output != *mistyped* ]] || fail "the secret is shown: $output"
+    exits 1 mendfs create s3://absent/p{1..3}
+    contains "$output" "create the bucket"
+    exits 1 keys p
+}
+
+test_directories_servers_and_buckets_share_one_volume() {
+    start_store
+    cluster 2
+    members+=(d3 d4 s3://mendfs/p5 s3://mendfs/p6)
+    mendfs mount --create --repair-delay 1s mnt "${members[@]}"
+    fill
+
+    # A newcomer of each kind.
+    delete_prefix p5
+    wipe 1
+    eventually is_healthy
+    wipe 3
+    eventually is_healthy
+
+    remount --repair-delay 100ms "${members[@]}"
+    kill -STOP "$store"
+    unchanged
+    noise mnt/meanwhile 2M
+    sync mnt/meanwhile
+    remember
+    same "$(status '[.members[4, 5].state] | join(" ")')" "offline offline"
+    kill -CONT "$store"
+    eventually is_healthy
+
+    mendfs unmount mnt
+    wipe 2 4
+    mendfs mount -o ro mnt "${members[@]}"
+    unchanged
+}
+
+run_tests "$@"
