@@ -65,13 +65,14 @@ impl Mounted {
 
     /// The daemon has gone and left its mount behind.
     pub fn is_stale(&self) -> bool {
+        // One that has just been killed still takes connections, so it is asked something.
         let is_gone = |error: io::Error| {
-            matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
+            !matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::WouldBlock)
         };
         // The kernel answers `stat` from its cache, but has to ask for `statfs`.
         let is_cut_off =
             |error| matches!(error, rustix::io::Errno::NOTCONN | rustix::io::Errno::CONNABORTED);
-        Client::connect(&self.socket(), self.owner()).is_err_and(is_gone)
+        Client::connect(&self.socket(), self.owner()).and_then(Client::ping).is_err_and(is_gone)
             && rustix::fs::statfs(self.point()).is_err_and(is_cut_off)
     }
 

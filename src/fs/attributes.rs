@@ -54,9 +54,10 @@ impl Filesystem {
             inode.ctime = now;
             Ok(inode.clone())
         })?;
+        if !inode.untrimmed {
+            return Ok(inode);
+        }
         // The truncation has happened. If its clean-up fails, that is tried again later.
-        let finished =
-            inode.untrimmed.then(|| self.finish(ino).and_then(|()| self.attributes(ino)).ok());
-        Ok(finished.flatten().unwrap_or(inode))
+        Ok(self.finish(ino).and_then(|()| self.attributes(ino)).unwrap_or(inode))
     }
 }

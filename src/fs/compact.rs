@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::extent::{self, Extent};
 use super::{Filesystem, Ino, Inode, Result, contents, keys};
 use crate::member::SegmentId;
-use crate::store::{Key, Span, View};
+use crate::store::{Key, Span, Txn, View};
 
 /// The most that is read and written at a time.
 const PIECE: u64 = 1 << 20;
@@ -74,38 +74,28 @@ impl Filesystem {
             pieces.iter().filter(|(extent, _)| victims.contains(&extent.span.segment))
         {
             let mut bytes = vec![0; old.span.length as usize];
-            if pinned.read(self.pool(), &mut bytes).is_err() {
-                continue;
+            if pinned.read(self.pool(), &mut bytes).is_ok() {
+                self.store.write(|txn| rewrite(txn, ino, *old, &bytes))?;
             }
-            self.store.write(|txn| {
-                let Some(mut inode) = txn.view().get::<Inode>(&keys::inode(ino))? else {
-                    return Ok(());
-                };
-                // The file may have changed since it was read. Bytes never come back to a sealed
-                // segment, so whatever still points there is what was read.
-                let range = old.start..old.end().min(inode.size);
-                let current: Vec<Extent> =
-                    extent::overlapping(&txn.view(), ino, range.clone()).collect::<Result<_>>()?;
-                for part in current
-                    .iter()
-                    .filter_map(|extent| extent.within(&range))
-                    .filter(|part| part.span.segment == old.span.segment)
-                {
-                    let from = (part.start - old.start) as usize;
-                    extent::write(
-                        txn,
-                        ino,
-                        &mut inode,
-                        part.start,
-                        &bytes[from..][..part.span.length as usize],
-                    )?;
-                }
-                inode.save(txn, ino);
-                Ok::<_, super::Error>(())
-            })?;
         }
         Ok(())
     }
+}
+
+/// Writes again the `bytes` that were read from `old`. The file may have changed since then. Bytes
+/// never come back to a sealed segment, so whatever still points there is what was read.
+fn rewrite(txn: &mut Txn<'_>, ino: Ino, old: Extent, bytes: &[u8]) -> Result<()> {
+    let Some(mut inode) = txn.view().get::<Inode>(&keys::inode(ino))? else { return Ok(()) };
+    let range = old.start..old.end().min(inode.size);
+    let current: Vec<Extent> =
+        extent::overlapping(&txn.view(), ino, range.clone()).collect::<Result<_>>()?;
+    let parts = current.iter().filter_map(|extent| extent.within(&range));
+    for part in parts.filter(|part| part.span.segment == old.span.segment) {
+        let bytes = &bytes[(part.start - old.start) as usize..][..part.span.length as usize];
+        extent::write(txn, ino, &mut inode, part.start, bytes)?;
+    }
+    inode.save(txn, ino);
+    Ok(())
 }
 
 /// The file ranges that lie in a segment.

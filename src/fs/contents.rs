@@ -8,9 +8,13 @@ use crate::store::{Pinned, Txn, View};
 
 pub(super) const MAX_SIZE: u64 = i64::MAX as u64;
 
-/// A window of this size is written again whole when it has more than this many extents, so tiny
-/// writes cannot make reads slower without bound.
-const WINDOW: (u64, usize) = (64 << 10, 48);
+/// A window of a file is written again whole when it has too many extents, so tiny writes cannot
+/// make reads slower without bound.
+const WINDOW: u64 = 64 << 10;
+const MOST_EXTENTS: usize = 48;
+
+/// Longer writes seldom crowd a window, and leave enough garbage for compaction to join them.
+const TINY_WRITE: usize = 2 * WINDOW as usize / MOST_EXTENTS;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Allocation {
@@ -42,7 +46,7 @@ impl Filesystem {
         self.edit(ino, drop_setid, |txn, inode| {
             extent::write(txn, ino, inode, offset, bytes)?;
             inode.size = inode.size.max(end);
-            if (bytes.len() as u64) < WINDOW.0 / WINDOW.1 as u64 * 2 {
+            if bytes.len() < TINY_WRITE {
                 self.defragment(txn, ino, inode, offset)?;
             }
             Ok(())
@@ -91,9 +95,10 @@ impl Filesystem {
     /// The first offset from `offset` on that is in a hole. The end of the file is one.
     pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
         self.store.read(|view| {
-            let size = Some(Inode::load_file(view, ino)?.size)
-                .filter(|&size| offset < size)
-                .ok_or(Error::PastEnd)?;
+            let size = Inode::load_file(view, ino)?.size;
+            if offset >= size {
+                return Err(Error::PastEnd);
+            }
             for extent in extent::overlapping(view, ino, offset..size) {
                 match extent? {
                     extent if extent.start <= offset => offset = extent.end(),
@@ -155,9 +160,9 @@ impl Filesystem {
         inode: &mut Inode,
         offset: u64,
     ) -> Result<()> {
-        let start = offset - offset % WINDOW.0;
-        let window = start..inode.size.min(start + WINDOW.0);
-        if extent::overlapping(&txn.view(), ino, window.clone()).nth(WINDOW.1).is_none() {
+        let start = offset - offset % WINDOW;
+        let window = start..inode.size.min(start + WINDOW);
+        if extent::overlapping(&txn.view(), ino, window.clone()).nth(MOST_EXTENTS).is_none() {
             return Ok(());
         }
         let mut bytes = vec![0; (window.end - start) as usize];
@@ -188,9 +193,13 @@ impl Filesystem {
 }
 
 pub(super) fn pin(view: &View<'_>, ino: Ino, range: Range<u64>) -> Result<Vec<(Extent, Pinned)>> {
-    let parts = extent::overlapping(view, ino, range.clone())
-        .filter_map(|extent| extent.map(|extent| extent.within(&range)).transpose());
-    parts.map(|part| part.and_then(|part| Ok((part, view.pin(part.span)?)))).collect()
+    let mut pieces = Vec::new();
+    for extent in extent::overlapping(view, ino, range.clone()) {
+        if let Some(part) = extent?.within(&range) {
+            pieces.push((part, view.pin(part.span)?));
+        }
+    }
+    Ok(pieces)
 }
 
 fn end_of(offset: u64, length: u64) -> Result<u64> {

@@ -97,21 +97,25 @@ pub fn write(
     }
     while !bytes.is_empty() {
         let span = txn.append(bytes);
-        let mut extent = Extent { start: offset, span };
-        let before = if offset == 0 {
-            None
-        } else {
-            txn.view().get::<Span>(&keys::extents(ino).number(offset))?
-        };
-        if let Some(before) =
-            before.filter(|before| (before.segment, before.end()) == (span.segment, span.offset))
-        {
-            txn.unlink(&keys::extents(ino).number(offset), before);
-            extent = Extent::ending_at(extent.end(), before.slice(0, before.length + span.length))?;
-        }
+        let extent = join_to_previous(txn, ino, Extent { start: offset, span })?;
         txn.link(&extent.key(ino), extent.span);
         inode.stored += u64::from(span.length);
         (offset, bytes) = (extent.end(), &bytes[span.length as usize..]);
     }
     Ok(())
+}
+
+/// Takes over the extent before `new`, if `new` continues it both in the file and in the log.
+fn join_to_previous(txn: &mut Txn<'_>, ino: Ino, new: Extent) -> Result<Extent> {
+    if new.start == 0 {
+        return Ok(new);
+    }
+    let key = keys::extents(ino).number(new.start);
+    match txn.view().get::<Span>(&key)? {
+        Some(before) if (before.segment, before.end()) == (new.span.segment, new.span.offset) => {
+            txn.unlink(&key, before);
+            Extent::ending_at(new.end(), before.slice(0, before.length + new.span.length))
+        }
+        _ => Ok(new),
+    }
 }

@@ -22,17 +22,15 @@ pub struct NewNode<'a> {
 impl Filesystem {
     /// Makes a file of any kind, and holds it until `forget`. With no name, it lasts only that long.
     pub fn make(&self, parent: Ino, name: Option<&[u8]>, new: NewNode<'_>) -> Result<(Ino, Inode)> {
-        let kind = Kind::of(new.mode)
-            .filter(|&kind| name.is_some() || kind == Kind::File)
-            .ok_or(Error::Invalid)?;
+        let kind = Kind::of(new.mode).ok_or(Error::Invalid)?;
+        if name.is_none() && kind != Kind::File {
+            return Err(Error::Invalid);
+        }
         let now = self.now();
         self.grow(new.target.len(), |txn| {
             let (above, _) = directory::open(&txn.view(), parent)?;
-            if name
-                .map(|name| directory::find(&txn.view(), parent, name))
-                .transpose()?
-                .flatten()
-                .is_some()
+            if let Some(name) = name
+                && directory::find(&txn.view(), parent, name)?.is_some()
             {
                 return Err(Error::Exists);
             }

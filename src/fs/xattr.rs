@@ -22,6 +22,7 @@ pub struct SetXattr {
 
 impl Filesystem {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        check_name(name)?;
         self.store
             .read(|view| get(view, ino, &Inode::load(view, ino)?, name))?
             .ok_or(Error::NoAttribute)
@@ -32,14 +33,9 @@ impl Filesystem {
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
-        if name.len() > MAX_NAME || value.len() > MAX_VALUE {
+        check_name(name)?;
+        if value.len() > MAX_VALUE {
             return Err(Error::Range);
-        } else if !acl::is_acl(name)
-            && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace))
-        {
-            return Err(Error::Unsupported);
-        } else if NAMESPACES.contains(&name) {
-            return Err(Error::Invalid);
         }
         self.admit(value.len() as u64)?;
         let now = self.now();
@@ -55,6 +51,7 @@ impl Filesystem {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        check_name(name)?;
         let now = self.now();
         self.update(ino, |txn, inode| {
             if get(&txn.view(), ino, inode, name)?.is_none() && !acl::is_acl(name) {
@@ -63,6 +60,18 @@ impl Filesystem {
             inode.ctime = now;
             set(txn, ino, inode, name, None)
         })
+    }
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME {
+        Err(Error::Range)
+    } else if NAMESPACES.contains(&name) {
+        Err(Error::Invalid)
+    } else if acl::is_acl(name) || NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
+        Ok(())
+    } else {
+        Err(Error::Unsupported)
     }
 }
 

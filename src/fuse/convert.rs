@@ -43,7 +43,8 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size: if is_directory { 4096 } else { inode.size },
-        blocks: inode.stored.div_ceil(512),
+        // `tar --sparse` takes a file without blocks for one hole, whatever pages the kernel holds.
+        blocks: inode.stored.div_ceil(512).max((inode.kind() == Kind::File).into()),
         atime: system_time(inode.atime),
         mtime: system_time(inode.mtime),
         ctime: system_time(inode.ctime),

@@ -3,15 +3,17 @@
 mod convert;
 mod operations;
 mod options;
+mod seek;
 
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 
 use crate::volume::Volume;
 use operations::Operations;
 pub use options::Options;
+use seek::Seeker;
 
 /// Enough threads for calls that wait on disks or servers, whatever the number of cores.
 const THREADS: (usize, usize) = (4, 16);
@@ -31,7 +33,14 @@ impl Session {
             (2 * thread::available_parallelism().map_or(1, usize::from))
                 .clamp(THREADS.0, THREADS.1),
         );
-        fuser::Session::new(Operations::new(volume, options), point, &config).map(Self)
+        let (seeks, calls) = mpsc::channel();
+        let operations = Operations::new(volume.clone(), options, seeks);
+        let session = fuser::Session::new(operations, point, &config)?;
+        let kernel = session.notifier();
+        thread::Builder::new()
+            .name("seek".into())
+            .spawn(move || Seeker { fs: &volume.fs, kernel }.answer(calls))?;
+        Ok(Self(session))
     }
 
     /// Answers calls until the filesystem is unmounted.

@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::{SendError, Sender};
 use std::time::SystemTime;
 
 use fuser::{
@@ -17,6 +18,7 @@ use fuser::{
 
 use super::Options;
 use super::convert::{self, ABSENT, FOREVER, attributes, errno, lifetime};
+use super::seek::Seek;
 use crate::fs::{
     self, Allocation, Changes, Error, Filesystem, Ino, Inode, NewNode, Rename, Result, SetXattr,
 };
@@ -36,11 +38,12 @@ pub struct Operations {
     volume: Arc<Volume>,
     options: Options,
     granted: InitFlags,
+    seeks: Sender<Seek>,
 }
 
 impl Operations {
-    pub fn new(volume: Arc<Volume>, options: &Options) -> Self {
-        Self { volume, options: options.clone(), granted: InitFlags::empty() }
+    pub fn new(volume: Arc<Volume>, options: &Options, seeks: Sender<Seek>) -> Self {
+        Self { volume, options: options.clone(), granted: InitFlags::empty(), seeks }
     }
 
     fn fs(&self) -> &Filesystem {
@@ -544,15 +547,9 @@ impl fuser::Filesystem for Operations {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let found =
-            u64::try_from(offset).map_err(|_| Error::PastEnd).and_then(|offset| match whence {
-                libc::SEEK_DATA => self.fs().seek_data(Ino(ino.0), offset),
-                libc::SEEK_HOLE => self.fs().seek_hole(Ino(ino.0), offset),
-                _ => Err(Error::Invalid),
-            });
-        match found {
-            Ok(offset) => reply.offset(offset as i64),
-            Err(error) => reply.error(errno(error)),
+        let seek = Seek { ino: Ino(ino.0), offset, whence, reply };
+        if let Err(SendError(seek)) = self.seeks.send(seek) {
+            seek.reply.error(Errno::EIO);
         }
     }
 }

@@ -64,7 +64,8 @@ impl Options {
         ];
         config.mount_options = vec![
             MountOption::FSName(source),
-            MountOption::Subtype("mendfs".into()),
+            // fuser passes `Subtype` only to fusermount; the kernel takes it in this form too.
+            MountOption::CUSTOM("subtype=mendfs".into()),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
         ];

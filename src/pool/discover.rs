@@ -45,6 +45,12 @@ impl Visit {
         }
     }
 
+    /// Whether it holds a member that `root` records somewhere else.
+    fn has_moved(&self, root: &Root) -> bool {
+        let held = root.members.iter().find(|record| self.holds(root.volume) == Some(record.id));
+        held.is_some_and(|record| record.address != self.address)
+    }
+
     pub fn describe(&self) -> String {
         let seen = match self.probe.as_ref().map(|probe| &probe.contents) {
             Ok(Contents::Vacant) => "missing or empty".into(),
@@ -116,56 +122,64 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
     let mut visits = settings.each(named.iter().collect(), |address| Visit::new(settings, address));
     let volume = majority(&visits)?;
     let mut entered = 0;
-    let (root, in_place) = loop {
+    loop {
+        check_distinct(&visits, volume)?;
+        let new = visits[entered..].iter_mut().collect();
         settings
-            .each(visits[entered..].iter_mut().collect(), |visit| visit.enter(settings, volume))
+            .each(new, |visit| visit.enter(settings, volume))
             .into_iter()
-            .collect::<Result<()>>()?;
+            .try_for_each(|it| it)?;
         entered = visits.len();
-        let newest = visits
-            .iter()
-            .filter_map(|visit| visit.root.as_ref()?.as_ref().ok())
-            .max_by_key(|root| root.id);
-        let Some(root) = newest.cloned() else {
-            let absent = visits.iter().map(|visit| match &visit.root {
-                Some(Err(error)) => format!("{}: its root cannot be read: {error}", visit.address),
-                _ => visit.describe(),
-            });
-            return Err(Error::Unavailable {
-                what: "no member has a readable root".into(),
-                absent: absent.collect(),
-            });
-        };
+
+        let root = newest_root(&visits)?;
         // A copy of a volume records the original's addresses, and must never touch them.
-        let moved = |visit: &Visit| {
-            root.members.iter().any(|record| {
-                visit.holds(volume) == Some(record.id) && record.address != visit.address
-            })
-        };
-        let in_place = !visits.iter().any(|visit| visit.named && moved(visit));
-        let unseen = |record: &&MemberRecord| {
-            visits.iter().all(|visit| {
-                visit.address != record.address && visit.holds(volume) != Some(record.id)
-            })
-        };
-        let more: Vec<_> = root
-            .members
-            .iter()
-            .filter(|record| in_place && !record.detached)
-            .filter(unseen)
-            .collect();
-        if more.is_empty() {
-            break (root, in_place);
+        if visits.iter().any(|visit| visit.named && visit.has_moved(&root)) {
+            visits.retain(|visit| visit.named);
+            return Ok(assign(root, visits));
         }
-        visits.extend(
-            settings.each(more, |record| Visit {
-                named: false,
-                ..Visit::new(settings, &record.address)
-            }),
-        );
-    };
-    visits.retain(|visit| visit.named || in_place);
-    assign(root, visits)
+        let is_seen = |record: &MemberRecord| {
+            let stands_for = |visit: &Visit| {
+                visit.address == record.address || visit.holds(volume) == Some(record.id)
+            };
+            visits.iter().any(stands_for)
+        };
+        let unseen: Vec<_> =
+            root.members.iter().filter(|record| !record.detached && !is_seen(record)).collect();
+        if unseen.is_empty() {
+            return Ok(assign(root, visits));
+        }
+        let visit =
+            |record: &MemberRecord| Visit { named: false, ..Visit::new(settings, &record.address) };
+        visits.extend(settings.each(unseen, visit));
+    }
+}
+
+/// Comes before the locks, because a second way to one member would wait for the first.
+fn check_distinct(visits: &[Visit], volume: VolumeId) -> Result<()> {
+    let mut places = BTreeMap::new();
+    for visit in visits {
+        if let Some(first) = visit.holds(volume).and_then(|id| places.insert(id, &visit.address)) {
+            return Err(Error::Refused(format!(
+                "{first} and {} are the same member, or copies of it; name only one",
+                visit.address
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn newest_root(visits: &[Visit]) -> Result<Root> {
+    let roots = visits.iter().filter_map(|visit| visit.root.as_ref()?.as_ref().ok());
+    roots.max_by_key(|root| root.id).cloned().ok_or_else(|| {
+        let describe = |visit: &Visit| match &visit.root {
+            Some(Err(error)) => format!("{}: its root cannot be read: {error}", visit.address),
+            _ => visit.describe(),
+        };
+        Error::Unavailable {
+            what: "no member has a readable root".into(),
+            absent: visits.iter().map(describe).collect(),
+        }
+    })
 }
 
 /// The volume that most of the named members belong to.
@@ -179,6 +193,10 @@ fn majority(visits: &[Visit]) -> Result<VolumeId> {
     let seen = || visits.iter().map(Visit::describe).collect::<Vec<_>>();
     match counts.iter().filter(|&(_, &count)| Some(count) == most).collect::<Vec<_>>()[..] {
         [(&volume, _)] => Ok(volume),
+        [] if visits.iter().any(|visit| visit.probe.is_err()) => Err(Error::Refused(format!(
+            "cannot tell whether a volume is at these members:\n  {}",
+            seen().join("\n  ")
+        ))),
         [] => Err(Error::NoVolume(seen())),
         _ => Err(Error::Refused(format!(
             "these members belong to different volumes; name those of one:\n  {}",
@@ -188,19 +206,11 @@ fn majority(visits: &[Visit]) -> Result<VolumeId> {
 }
 
 /// Matches members with places: first by the label inside, then by the recorded address.
-fn assign(root: Root, mut visits: Vec<Visit>) -> Result<Discovery> {
+fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
     let mut members: Vec<(MemberRecord, Option<Visit>)> = Vec::new();
     for record in &root.members {
-        let mut holders =
-            visits.extract_if(.., |visit| visit.holds(root.volume) == Some(record.id));
-        let visit = holders.next();
-        if let (Some(first), Some(second)) = (&visit, holders.next()) {
-            return Err(Error::Refused(format!(
-                "{} and {} are the same member, or copies of it; name only one",
-                first.address, second.address
-            )));
-        }
-        members.push((record.clone(), visit));
+        let holds = |visit: &mut Visit| visit.holds(root.volume) == Some(record.id);
+        members.push((record.clone(), visits.extract_if(.., holds).next()));
     }
     for (record, place) in members.iter_mut().filter(|(_, place)| place.is_none()) {
         *place = visits.extract_if(.., |visit| visit.address == record.address).next();
@@ -232,5 +242,5 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Result<Discovery> {
             format!("{}; it is not a member of this volume, and is left alone", visit.describe())
         })
         .collect();
-    Ok(Discovery { root, members, warnings })
+    Discovery { root, members, warnings }
 }

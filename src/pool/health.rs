@@ -1,7 +1,6 @@
 //! How far the segments are from loss.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Pool, Segment, ShardSet};
 use crate::member::{MemberId, SegmentId};
@@ -14,13 +13,15 @@ pub struct Health {
     pub lacking_bytes: u64,
     /// Segments with fewer than k shards within reach.
     pub unreadable: u64,
-    /// Segments with rows that are damaged beyond repair.
+    /// Segments with fewer than k sound shards. Unless a repair can mend them row by row, some of
+    /// their bytes are lost.
     pub hopeless: u64,
     /// How many more members may go.
     pub can_lose: usize,
 }
 
 /// The members that can be read, as of one moment.
+#[derive(PartialEq)]
 pub struct Reach(BTreeSet<MemberId>);
 
 impl Reach {
@@ -66,7 +67,7 @@ impl Pool {
             health.lacking += u64::from(lacking > 0);
             health.lacking_bytes += lacking as u64 * segment.layout().shard_bytes();
             health.unreadable += u64::from(reach.absent(&segment).len() > parity);
-            health.hopeless += u64::from(lacking > parity && segment.hopeless.load(Relaxed));
+            health.hopeless += u64::from(lacking > parity);
             health.can_lose = health.can_lose.min(parity.saturating_sub(lacking));
         }
         health

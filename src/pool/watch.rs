@@ -1,12 +1,13 @@
 //! Notices members that go away, fail or return, and finds out which shards they hold.
 
 use std::collections::HashSet;
+use std::ffi::OsStr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Error, Pool, Result, Role, Seat, Segment, State};
 use crate::code::ShardIndex;
-use crate::member::{self, Access, Contents, Member, Name, Probe};
+use crate::member::{self, Access, Contents, Identity, Member, Name, Probe};
 
 /// A member that fails writes waits twice as long each time, up to this, for its next chance.
 const LONGEST_PENALTY: Duration = Duration::from_secs(60);
@@ -47,11 +48,18 @@ impl Pool {
             Contents::Member { label: None, .. } if self.epoch().is_some() => {
                 (State::Lost, "its label is gone".into())
             }
+            // The disk may have left between the two halves of the probe. To record the mount point
+            // that was under it would make its empty place look like a deleted directory.
+            Contents::Member { identity, .. }
+                if mount_point != recorded && !is_at(member, identity, &mount_point)? =>
+            {
+                (State::Offline, "its disk is coming or going".into())
+            }
             Contents::Member { label, .. } => {
                 {
                     let mut seen = seat.seen.lock();
                     (seen.site, seen.space, seen.mount_point) = (site, space, mount_point.clone());
-                    seen.needs_survey |= disturbed;
+                    seen.needs_survey |= disturbed || mount_point != recorded;
                 }
                 if mount_point != recorded {
                     self.revise();
@@ -239,6 +247,12 @@ impl Pool {
             _ => log::warn!("{}", seat.describe()),
         }
     }
+}
+
+fn is_at(member: &dyn Member, expected: Identity, mount_point: &OsStr) -> member::Result<bool> {
+    let Probe { contents, site, .. } = member.probe()?;
+    let is_there = matches!(contents, Contents::Member { identity, .. } if identity == expected);
+    Ok(is_there && site.mount_point == mount_point)
 }
 
 fn state_after(error: &member::Error, otherwise: State) -> State {

@@ -32,16 +32,17 @@ impl Job<'_> {
                 // This retires the journal, which is not repaired, and gives the newcomers a root.
                 (self.checkpoint)()?;
             }
+            // The next round then takes all the losses together, and sorts the segments again.
+            let reach = self.pool.reach();
+            let is_outdated = || self.pool.reach() != reach || self.has_new_loss(policy, &remade);
             let queue = self.queue(policy);
             if queue.is_empty() {
                 break;
             }
-            self.work_through(queue, policy, &remade, &report)?;
+            self.work_through(queue, policy, &is_outdated, &report)?;
             self.pool.look(true);
             (self.checkpoint)()?;
-            if before == (report.lock().rebuilt_shards, remade.len())
-                && !self.has_new_loss(policy, &remade)
-            {
+            if before == (report.lock().rebuilt_shards, remade.len()) && !is_outdated() {
                 break;
             }
         }
@@ -99,16 +100,16 @@ impl Job<'_> {
         queue.into_iter().map(|(.., id)| id).collect()
     }
 
-    /// Stops early when another member is lost, so that the next round takes both together.
+    /// Stops early once the queue is outdated.
     fn work_through(
         &self,
         queue: Vec<SegmentId>,
         policy: &Policy,
-        remade: &BTreeSet<(MemberId, Duration)>,
+        is_outdated: &(impl Fn() -> bool + Sync),
         report: &Mutex<Report>,
     ) -> Result<()> {
         let queue = Mutex::new(queue);
-        let next = || queue.lock().pop().filter(|_| !self.has_new_loss(policy, remade));
+        let next = || queue.lock().pop().filter(|_| !is_outdated());
         let work = |()| {
             while let Some(id) = next() {
                 self.pace.step(|| {

@@ -25,9 +25,26 @@ pub struct ScrubReport {
     /// Shards on members that are away.
     pub unchecked_shards: u64,
     pub unrecoverable: Vec<String>,
+    /// A person has asked for it, so it mends what it finds whichever thread takes the next step.
+    #[serde(skip)]
+    pub asked: bool,
     /// Segments from here on were written after the scrub began.
     #[serde(skip)]
     end: Option<SegmentId>,
+}
+
+impl ScrubReport {
+    /// `None` stands for a shard whose member is away.
+    fn count(&mut self, check: &Option<member::Result<()>>, bytes: u64) {
+        match check {
+            None | Some(Err(member::Error::Unreachable(_))) => self.unchecked_shards += 1,
+            Some(Err(member::Error::Missing)) => self.damaged_shards += 1,
+            Some(result) => {
+                self.checked_bytes += bytes;
+                self.damaged_shards += u64::from(result.is_err());
+            }
+        }
+    }
 }
 
 impl Job<'_> {
@@ -77,31 +94,17 @@ impl Job<'_> {
             indexes.into_iter().map(check).collect()
         };
         for (index, result) in segment.code().indexes().zip(results) {
-            match result {
-                None => tally.unchecked_shards += 1,
-                Some(Ok(())) => tally.checked_bytes += segment.layout().shard_bytes(),
-                Some(Err(error)) => {
-                    let (gone, away) = (
-                        error == member::Error::Missing,
-                        matches!(error, member::Error::Unreachable(_)),
-                    );
-                    tally.checked_bytes +=
-                        if gone || away { 0 } else { segment.layout().shard_bytes() };
-                    *(if away {
-                        &mut tally.unchecked_shards
-                    } else {
-                        &mut tally.damaged_shards
-                    }) += 1;
-                    self.pool.read_failed(&segment, index, error);
-                }
+            tally.count(&result, segment.layout().shard_bytes());
+            if let Some(Err(error)) = result {
+                self.pool.read_failed(&segment, index, error);
             }
         }
         segment.hopeless.store(false, Relaxed);
-        if let Some(policy) = policy
-            .filter(|policy| policy.wants(self.pool, &segment, self.pool.reach().lacking(&segment)))
-        {
+        let Some(&policy) = policy else { return };
+        let policy = if tally.asked { policy.urgent(None) } else { policy };
+        if policy.wants(self.pool, &segment, self.pool.reach().lacking(&segment)) {
             let report = Mutex::new(Report::new(None));
-            self.rebuild(id, policy, &report);
+            self.rebuild(id, &policy, &report);
             tally.repaired_shards += report.lock().rebuilt_shards;
         }
     }

@@ -62,6 +62,7 @@ impl Volume {
     /// Checks every shard and rewrites the bad ones. It carries on a scrub that was cut short.
     pub fn scrub(&self) -> Result<ScrubReport> {
         self.pool().look(true);
+        self.working.lock().asked = true;
         self.begin_scrub()?;
         while !self.scrub_step(Some(&self.options.repair.urgent(None)))? {}
         Ok(self.history.lock().scrub.clone().unwrap_or_default())

@@ -234,7 +234,7 @@ fn advice(health: &Health, members: &[MemberStatus]) -> Vec<String> {
     if health.unreadable > 0 {
         advice.push("Bring back the members that are not online. Nothing is rebuilt or deleted until enough of them return.".into());
     } else if health.hopeless > 0 {
-        advice.push("Some data is damaged beyond repair. `mendfs scrub` lists the files; restore or delete them.".into());
+        advice.push("More shards are damaged than the code can bear. `mendfs scrub` mends what it can and lists the files that are lost; restore or delete those.".into());
     }
     for MemberStatus { address, state, .. } in
         members.iter().filter(|member| !member.leaving && health.unreadable == 0)

@@ -27,6 +27,13 @@ impl Client {
         self.stream.set_read_timeout(Some(SHORT_WAIT))
     }
 
+    /// Fails with `WouldBlock` if the daemon is there and silent.
+    pub fn ping(self) -> io::Result<()> {
+        self.limit_wait()?;
+        send(&self.stream, &Request::Activity)?;
+        receive::<serde_json::Value>(&self.stream).map(drop)
+    }
+
     pub fn call<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
         send(&self.stream, request).map_err(Failure::at("cannot reach the daemon"))?;
         self.answer()

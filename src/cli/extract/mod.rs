@@ -1,0 +1,90 @@
+//! `mendfs extract`: copies out what can be read, with no FUSE and no writes to the members.
+
+mod copier;
+
+use std::ffi::OsString;
+use std::fs;
+use std::path::PathBuf;
+
+use super::members::{self, Connector, KeyFile};
+use super::{Exit, Failure, Result, print};
+use crate::member::{Access, Address};
+use crate::pool::Pool;
+use crate::volume::{Options, Volume};
+use copier::Outcome;
+
+/// Copy out everything that is readable, without mounting and without writing to the members
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  mendfs extract --to rescued disks/{1..6}
+
+What cannot be read is listed, and the exit code is then 3. What is left of such a file is saved
+as NAME.partial, with holes for the parts that are lost. What the destination does not take is
+listed too, with the exit code 1.")]
+pub struct Extract {
+    /// A missing or empty directory
+    #[arg(long, value_name = "DIRECTORY")]
+    to: PathBuf,
+    #[command(flatten)]
+    key: KeyFile,
+    /// A directory, mend://HOST:PORT or s3://BUCKET/PREFIX
+    #[arg(required = true, value_name = "MEMBER")]
+    members: Vec<OsString>,
+}
+
+impl Extract {
+    pub fn run(self) -> Result<Exit> {
+        let named = members::parse(&self.members)?;
+        let settings =
+            Connector::new(&self.key)?.settings(&named, Access::Read, "mendfs extract")?;
+        let volume = Volume::open(members::find(&settings, &named)?.free()?, Options::default())?;
+        volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        self.prepare_destination(volume.pool())?;
+        let outcome = copier::copy(&volume.fs, &self.to).map_err(Failure::at(self.to.display()))?;
+        self.report(&outcome)
+    }
+
+    fn prepare_destination(&self, pool: &Pool) -> Result<()> {
+        let destination = Address::parse(self.to.as_os_str())?;
+        if !matches!(destination, Address::Directory(_)) {
+            return Err(Failure::usage(format!("--to takes a directory, not {destination}")));
+        }
+        if let Some(seat) = pool.seats().iter().find(|seat| seat.address.contains(&destination)) {
+            return Err(Failure::usage(format!(
+                "{destination} is inside the member {}; extract to another place",
+                seat.address
+            )));
+        }
+        let entries = fs::create_dir_all(&self.to)
+            .and_then(|()| fs::read_dir(&self.to))
+            .map_err(Failure::at(self.to.display()))?;
+        if entries.flatten().any(|entry| entry.file_name() != "lost+found") {
+            return Err(Failure::new(format!(
+                "{} is not empty; extract to a new directory",
+                self.to.display()
+            )));
+        }
+        Ok(())
+    }
+
+    fn report(&self, Outcome { copied, lost, rejected, dropped }: &Outcome) -> Result<Exit> {
+        let mut lines =
+            vec![format!("copied {} to {}", print::count(*copied, "path"), self.to.display())];
+        for (fate, paths) in [("unrecoverable", lost), ("not copied", rejected)] {
+            let paths = paths.iter().map(|path| print::plain(&path.to_string_lossy()));
+            lines.extend(paths.map(|path| format!("{fate}: /{path}")));
+        }
+        print::lines(lines)?;
+        if *dropped > 0 {
+            log::warn!(
+                "the destination refused {dropped} owners, attributes or special files; root may be able to keep them"
+            );
+        }
+        Ok(match (lost.is_empty(), rejected.is_empty()) {
+            (false, _) => Exit::Unreadable,
+            (true, false) => Exit::Failed,
+            (true, true) => Exit::Done,
+        })
+    }
+}

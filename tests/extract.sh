@@ -1,0 +1,103 @@
+#!/usr/bin/env bash
+# `mendfs extract`: the last resort, with no FUSE and no writes to the members.
+# shellcheck source=tests/lib/shards.sh
+source "$(dirname "$0")/lib/shards.sh"
+
+# attributes DIRECTORY: all that a copy should keep, beside the contents.
+attributes() (
+    cd "$1"
+    find . -printf '%p %y %m %U:%G %n %T@\n' | sort
+    find . -print0 | sort -z | xargs -0 getfattr --no-dereference --dump --match - --encoding hex
+    stat --format '%t:%T' device
+)
+
+test_everything_comes_out_with_two_members_gone_and_no_fuse() {
+    small_volume
+    sample mnt
+    mkfifo mnt/pipe
+    mknod mnt/device c 259 70000
+    chown -h daemon:nogroup mnt/small/{1,deep/soft}
+    chmod 6751 mnt/small/1
+    setfattr --name user.colour --value blue mnt/small/1
+    setfacl --modify user:daemon:rw,default:user:daemon:r mnt/small
+    chmod 500 mnt/small/deep
+    touch $'mnt/odd\n\xff'
+    attributes mnt >expected
+    remember
+    sync mnt
+    crash
+    rm -r disks/{2,5}
+    fingerprint disks >before
+
+    mount --bind /dev/null /dev/fuse
+    mendfs extract --to out disks/{1..6}
+    unchanged out
+    attributes out | diff expected -
+    (($(raw_bytes out/sparse) < MIB))
+    fingerprint disks | diff before -
+}
+
+test_what_is_damaged_is_listed_and_the_rest_of_it_is_kept() {
+    small_volume
+    sample mnt
+    remember
+    marked victim ALPHA-MARK
+    cp victim mnt/small/victim
+    mendfs unmount mnt
+    ruin ALPHA-MARK
+    json 3 mendfs extract --to out disks/{1..6}
+    same "$(grep unrecoverable <<<"$output")" "unrecoverable: /small/victim"
+    exits 1 cmp --verbose victim out/small/victim.partial
+    (($(wc -l <<<"$output") <= 8192))
+    rm out/small/victim.partial
+    unchanged out
+}
+
+test_a_directory_whose_metadata_is_damaged_is_listed_and_the_others_come_out() {
+    small_volume
+    mkdir mnt/{a,b,c}
+    local directory
+    for directory in a b c; do seq -f "mnt/$directory/$directory-entry-%0100g" 400 | xargs touch; done
+    mendfs unmount mnt
+    # Its name is in the index by name, and later in the index by position.
+    grep --text --byte-offset --only-matching --with-filename -P 'b-entry-0*200(?!\d)' disks/*/*/*-[0-3].shard |
+        while IFS=: read -r shard offset _; do
+            for shard in "$shard" "$(sibling "$shard" 4)" "$(sibling "$shard" 5)"; do overwrite "$shard" "$offset"; done
+        done
+    json 3 mendfs extract --to out disks/{1..6}
+    same "$(grep unrecoverable <<<"$output")" "unrecoverable: /b"
+    same "$(find out/a out/c -type f | wc -l)" 800
+    json 3 mendfs scrub --json disks/{1..6}
+    holds "$output" '.unrecoverable == ["/b"]'
+}
+
+test_a_path_that_the_destination_refuses_does_not_stop_the_rest() {
+    small_volume
+    (
+        cd mnt
+        for _ in {1..18}; do mkdir "$(printf %0250d 0)" && cd ./0*; done
+        echo deep >file
+    )
+    sample mnt/z
+    remember mnt/z
+    mendfs unmount mnt
+    exits 1 mendfs extract --to out disks/{1..6}
+    contains "$output" "File name too long"
+    unchanged out/z
+}
+
+test_it_refuses_a_destination_that_is_in_use_or_too_small() {
+    stored_sample
+    mkdir used
+    echo mine >used/large
+    exits 1 mendfs extract --to used disks/{1..6}
+    contains "$output" "not empty"
+    same "$(<used/large)" mine
+    exits 2 mendfs extract --to disks/1/out disks/{1..6}
+    test ! -e disks/1/out
+    disk small 1M
+    exits 1 mendfs extract --to small disks/{1..6}
+    contains "$output" "No space left"
+}
+
+run_tests "$@"
