@@ -6,12 +6,12 @@
 #   scripts/test-install.sh [--debug]    builds share CARGO_TARGET_DIR; --debug makes them quicker
 set -euo pipefail
 cd "$(dirname "$0")/.."
-readonly MAIN_JOB=(tests/repair.sh test_deleted_directories_grow_back_with_no_command)
+readonly MAIN_JOB=(tests/repair.sh test_directories_deleted_in_use_grow_back_and_then_carry_the_data)
 
 # In a mount namespace, where dpkg changes only throwaway layers over the system.
 if [[ ${1-} == --inside ]]; then
-    # shellcheck source=tests/lib/ops-volumes.sh
-    source tests/lib/ops-volumes.sh
+    # shellcheck source=tests/lib/machine.sh
+    source tests/lib/machine.sh
     mount -t tmpfs run /run
     for directory in /etc /usr /var; do overlay $directory; done
     dpkg --install "$2"

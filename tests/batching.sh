@@ -2,8 +2,8 @@
 # When repairs start, in which order they go, and how fast.
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/lib.sh"
-# shellcheck source=tests/lib/ops-volumes.sh
-source "$(dirname "$0")/lib/ops-volumes.sh"
+# shellcheck source=tests/lib/disks.sh
+source "$(dirname "$0")/lib/disks.sh"
 
 # The repair thread has been round: it has made the member again, and has rebuilt nothing.
 is_waiting() {

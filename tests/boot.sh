@@ -2,8 +2,10 @@
 # What a machine needs to boot with a volume: fstab, the systemd units, and the manual.
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/lib.sh"
-# shellcheck source=tests/lib/ops-volumes.sh
-source "$(dirname "$0")/lib/ops-volumes.sh"
+# shellcheck source=tests/lib/disks.sh
+source "$(dirname "$0")/lib/disks.sh"
+# shellcheck source=tests/lib/machine.sh
+source "$(dirname "$0")/lib/machine.sh"
 
 # Installs the package's files, for this test alone.
 installed() {

@@ -2,8 +2,10 @@
 # Metrics, the event command, and the system log.
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/lib.sh"
-# shellcheck source=tests/lib/ops-volumes.sh
-source "$(dirname "$0")/lib/ops-volumes.sh"
+# shellcheck source=tests/lib/disks.sh
+source "$(dirname "$0")/lib/disks.sh"
+# shellcheck source=tests/lib/machine.sh
+source "$(dirname "$0")/lib/machine.sh"
 
 readonly URL=http://127.0.0.1:9740
 # shellcheck disable=SC2016
@@ -39,14 +41,6 @@ event() {
 rot() {
     local shard
     for shard in "$@"; do dd if=/dev/urandom of="$shard" bs=1 seek=9000 count=64 conv=notrunc status=none; done
-}
-
-# A /dev of the test's own, with room for its own /dev/log.
-own_dev() {
-    mkdir /run/dev
-    mount -t tmpfs dev /run/dev
-    cp -a /dev/{fuse,null,urandom,fd} /run/dev
-    mount --move /run/dev /dev
 }
 
 test_nothing_listens_unless_asked() {

@@ -2,8 +2,8 @@
 # Growing, shrinking and recoding a mounted volume. Each test ends by losing as much as it may.
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/lib.sh"
-# shellcheck source=tests/lib/ops-volumes.sh
-source "$(dirname "$0")/lib/ops-volumes.sh"
+# shellcheck source=tests/lib/disks.sh
+source "$(dirname "$0")/lib/disks.sh"
 
 readonly MIB=$((1 << 20))
 

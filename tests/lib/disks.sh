@@ -45,26 +45,3 @@ holds() {
 segment_counts() {
     shards "$@" | cut -d - -f 1,2 | uniq -c | awk '{print $1}'
 }
-
-# await_line FILE TEXT
-await_line() {
-    eventually grep -qsF -- "$2" "$1"
-}
-
-# datagrams SOCKET FILE: listens there in the background, and writes each message as a line.
-datagrams() {
-    perl -MSocket -e '
-        socket(my $socket, AF_UNIX, SOCK_DGRAM, 0) or die $!;
-        bind($socket, pack_sockaddr_un($ARGV[0])) or die $!;
-        $| = 1;
-        while (defined recv($socket, my $message, 65536, 0)) { chomp $message; print "$message\n" }
-    ' "$1" >"$2" &
-    eventually test -S "$1"
-}
-
-# overlay DIRECTORY: from now on, changes there are this test's alone.
-overlay() {
-    local layer=/run/overlay$1
-    mkdir -p "$layer"/{upper,work}
-    mount -t overlay -o "lowerdir=$1,upperdir=$layer/upper,workdir=$layer/work" overlay "$1"
-}
