@@ -1,12 +1,14 @@
 //! Multiplies runs of bytes by a matrix over GF(256), with the best instructions of this CPU.
 
 #[cfg(target_arch = "x86_64")]
+mod crc;
+#[cfg(target_arch = "x86_64")]
 mod x86;
 
 use std::sync::LazyLock;
 
 use super::field::PRODUCTS;
-use super::{BLOCK, checksum};
+use super::{BLOCK, MAX_SHARDS, checksum};
 
 /// The instructions that do the coding on this CPU.
 pub fn kernel_name() -> &'static str {
@@ -15,13 +17,14 @@ pub fn kernel_name() -> &'static str {
 
 type Multiply = unsafe fn(&[u8], &[&[u8]], &mut [&mut [u8]]);
 
-/// Multiplies blocks into at most [`GROUP`] outputs, and in the same pass takes the checksums of
-/// the inputs and of as many outputs as there is room for.
+/// Multiplies blocks into at most [`GROUP`] outputs, and in the same pass takes the CRC remainders
+/// of the inputs and of as many outputs as there is room for.
 type Fused = unsafe fn(&[u8], &[&[u8]], &mut [&mut [u8]], &mut [u32]);
 
 /// The outputs whose sums fit in registers together.
 const GROUP: usize = 4;
 
+/// A block's checksum is its remainder plus this.
 static CHECKSUM_OF_ZEROS: LazyLock<u32> = LazyLock::new(|| checksum(&[0; BLOCK]));
 
 /// A kernel that this CPU can run: no other is ever made.
@@ -66,9 +69,14 @@ impl Kernel {
         assert_eq!((inputs[0].len(), checksums.len()), (BLOCK, inputs.len() + outputs.len()));
         let balanced = is_balanced(matrix, inputs.len());
         let (taken, derived) = checksums.split_at_mut(checksums.len() - usize::from(balanced));
-        match self.fused.filter(|_| (1..=GROUP).contains(&outputs.len())) {
-            // SAFETY: as in `multiply`, and the slices are blocks.
-            Some(fused) => unsafe { fused(matrix, inputs, outputs, taken) },
+        let zeros = *CHECKSUM_OF_ZEROS;
+        let fits = (1..=GROUP).contains(&outputs.len()) && taken.len() <= MAX_SHARDS;
+        match self.fused.filter(|_| fits) {
+            Some(fused) => {
+                // SAFETY: as in `multiply`, and the slices are blocks.
+                unsafe { fused(matrix, inputs, outputs, taken) };
+                taken.iter_mut().for_each(|remainder| *remainder ^= zeros);
+            }
             None => {
                 self.multiply(matrix, inputs, outputs);
                 let blocks = inputs.iter().copied().chain(outputs.iter().map(|output| &**output));
@@ -77,7 +85,6 @@ impl Kernel {
         }
         // The last block is the sum of the others, and a CRC is linear but for a constant.
         if let [last] = derived {
-            let zeros = *CHECKSUM_OF_ZEROS;
             *last = taken.iter().fold(zeros, |sum, checksum| sum ^ checksum ^ zeros);
         }
     }

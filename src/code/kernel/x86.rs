@@ -3,7 +3,9 @@
 use std::arch::x86_64::*;
 use std::array;
 
+use super::super::MAX_SHARDS;
 use super::super::field::multiply;
+use super::crc::{Divided, Folded, Remainder};
 use super::{GROUP, Kernel, is_balanced, portable};
 
 /// The bytes in a cache line.
@@ -14,15 +16,16 @@ pub fn available() -> impl Iterator<Item = Kernel> {
     let gfni = is_x86_feature_detected!("gfni");
     let avx2 = is_x86_feature_detected!("avx2");
     let avx512 = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
-    let fused = is_x86_feature_detected!("sse4.2").then_some(shuffle_avx2_with_checksums as _);
+    let folded = is_x86_feature_detected!("vpclmulqdq").then_some(gfni_avx512_fused as _);
+    let divided = is_x86_feature_detected!("sse4.2").then_some(shuffle_avx2_fused as _);
     [
         (gfni && avx512).then_some(Kernel {
             name: "gfni-avx512",
             multiply: gfni_avx512,
-            fused: None,
+            fused: folded,
         }),
         (gfni && avx2).then_some(Kernel { name: "gfni-avx2", multiply: gfni_avx2, fused: None }),
-        avx2.then_some(Kernel { name: "avx2", multiply: shuffle_avx2, fused }),
+        avx2.then_some(Kernel { name: "avx2", multiply: shuffle_avx2, fused: divided }),
     ]
     .into_iter()
     .flatten()
@@ -46,17 +49,26 @@ unsafe fn shuffle_avx2(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]
     unsafe { product::<Shuffle256, 2>(matrix, inputs, outputs) }
 }
 
-/// Shuffles keep the vector units busy and leave the integer ones idle, where the CRC instruction
-/// runs. So in one loop, the slower of the two hides the other.
-#[target_feature(enable = "avx2,sse4.2")]
-unsafe fn shuffle_avx2_with_checksums(
+#[target_feature(enable = "gfni,avx512f,avx512bw,vpclmulqdq")]
+unsafe fn gfni_avx512_fused(
     matrix: &[u8],
     inputs: &[&[u8]],
     outputs: &mut [&mut [u8]],
-    checksums: &mut [u32],
+    remainders: &mut [u32],
 ) {
     // SAFETY: as in `gfni_avx512`, and the caller gives one group of whole blocks.
-    unsafe { group::<Shuffle256, 2>(matrix, inputs, outputs, Some(checksums)) }
+    unsafe { group::<Gfni512, 4>(matrix, inputs, outputs, Some(remainders)) }
+}
+
+#[target_feature(enable = "avx2,sse4.2")]
+unsafe fn shuffle_avx2_fused(
+    matrix: &[u8],
+    inputs: &[&[u8]],
+    outputs: &mut [&mut [u8]],
+    remainders: &mut [u32],
+) {
+    // SAFETY: as in `gfni_avx512_fused`.
+    unsafe { group::<Shuffle256, 2>(matrix, inputs, outputs, Some(remainders)) }
 }
 
 /// A register of field elements.
@@ -64,6 +76,9 @@ unsafe fn shuffle_avx2_with_checksums(
 /// # Safety
 /// Every bit pattern must be a valid value of the type.
 unsafe trait Vector: Copy {
+    /// The way to take checksums in the same loop.
+    type Remainder: Remainder;
+
     /// `self + x`. The CPU must have the type's instructions.
     unsafe fn add(self, x: Self) -> Self;
     /// `self + coefficient * x`, on the same terms.
@@ -94,19 +109,19 @@ unsafe fn group<V: Vector, const WIDE: usize>(
     matrix: &[u8],
     inputs: &[&[u8]],
     outputs: &mut [&mut [u8]],
-    checksums: Option<&mut [u32]>,
+    remainders: Option<&mut [u32]>,
 ) {
     // SAFETY: each arm has as many outputs as it names.
     unsafe {
         match (outputs.len(), is_balanced(matrix, inputs.len())) {
-            (1, false) => Pass::<1, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
-            (2, false) => Pass::<2, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
-            (3, false) => Pass::<3, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
-            (_, false) => Pass::<4, false>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
-            (1, true) => Pass::<1, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
-            (2, true) => Pass::<2, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
-            (3, true) => Pass::<3, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
-            (_, true) => Pass::<4, true>::new(matrix, inputs, outputs).run::<V, WIDE>(checksums),
+            (1, false) => Pass::<1, false>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
+            (2, false) => Pass::<2, false>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
+            (3, false) => Pass::<3, false>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
+            (_, false) => Pass::<4, false>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
+            (1, true) => Pass::<1, true>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
+            (2, true) => Pass::<2, true>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
+            (3, true) => Pass::<3, true>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
+            (_, true) => Pass::<4, true>::new(matrix, inputs, outputs).run::<V, WIDE>(remainders),
         }
     }
 }
@@ -125,12 +140,12 @@ impl<'a, const ROWS: usize, const BALANCED: bool> Pass<'a, ROWS, BALANCED> {
     }
 
     #[inline(always)]
-    unsafe fn run<V: Vector, const WIDE: usize>(&self, checksums: Option<&mut [u32]>) {
+    unsafe fn run<V: Vector, const WIDE: usize>(&self, remainders: Option<&mut [u32]>) {
         // SAFETY: the caller vouches for the lengths that each needs.
         unsafe {
-            match checksums {
+            match remainders {
                 None => self.sweep::<V, WIDE>(),
-                Some(checksums) => self.sweep_with_checksums::<V, WIDE>(checksums),
+                Some(remainders) => self.sweep_fused::<V, WIDE>(remainders),
             }
         }
     }
@@ -159,22 +174,25 @@ impl<'a, const ROWS: usize, const BALANCED: bool> Pass<'a, ROWS, BALANCED> {
         }
     }
 
-    /// The slices must be whole tiles long, and the CPU must have SSE 4.2.
+    /// The slices must be whole tiles long, and the CPU must be able to run `V::Remainder`.
     #[inline(always)]
-    unsafe fn sweep_with_checksums<V: Vector, const WIDE: usize>(&self, checksums: &mut [u32]) {
+    unsafe fn sweep_fused<V: Vector, const WIDE: usize>(&self, remainders: &mut [u32]) {
         let width = size_of::<[V; WIDE]>();
-        checksums.fill(!0);
-        let (of_inputs, of_outputs) = checksums.split_at_mut(self.inputs.len());
-        for at in (0..self.inputs[0].len()).step_by(width) {
-            // SAFETY: each tile lies inside every slice.
-            unsafe {
-                self.tile::<V, WIDE>(at, |input, part| extend(&mut of_inputs[input], part, width));
-                for (crc, output) in of_outputs.iter_mut().zip(self.outputs) {
-                    extend(crc, output.add(at), width);
+        // SAFETY: a remainder starts as zeros, and each tile lies inside every slice.
+        unsafe {
+            let mut running: [V::Remainder; MAX_SHARDS] = std::mem::zeroed();
+            let (of_inputs, of_outputs) =
+                running[..remainders.len()].split_at_mut(self.inputs.len());
+            for at in (0..self.inputs[0].len()).step_by(width) {
+                self.tile::<V, WIDE>(at, |input, part| of_inputs[input].extend(part, width));
+                for (running, output) in of_outputs.iter_mut().zip(self.outputs) {
+                    running.extend(output.add(at), width);
                 }
             }
+            for (remainder, running) in remainders.iter_mut().zip(&running) {
+                *remainder = running.finish();
+            }
         }
-        checksums.iter_mut().for_each(|crc| *crc = !*crc);
     }
 
     /// Computes `WIDE` vectors of each output, from byte `at` on. `visit` gets the number of each
@@ -219,17 +237,6 @@ impl<'a, const ROWS: usize, const BALANCED: bool> Pass<'a, ROWS, BALANCED> {
             }
         }
     }
-}
-
-/// Carries a CRC-32C on over `len` bytes, a multiple of 8. The CPU must have SSE 4.2.
-#[inline(always)]
-unsafe fn extend(crc: &mut u32, start: *const u8, len: usize) {
-    let mut state = u64::from(*crc);
-    for word in 0..len / 8 {
-        // SAFETY: the caller vouches for the bytes and for the instruction.
-        state = unsafe { _mm_crc32_u64(state, start.cast::<u64>().add(word).read_unaligned()) };
-    }
-    *crc = state as u32;
 }
 
 /// Asks for a later tile than this one. The processor's own guesses stop at the end of each page,
@@ -277,6 +284,8 @@ struct Gfni512(__m512i);
 
 // SAFETY: a register holds any bits.
 unsafe impl Vector for Gfni512 {
+    type Remainder = Folded;
+
     #[inline]
     #[target_feature(enable = "avx512f")]
     unsafe fn add(self, x: Self) -> Self {
@@ -296,6 +305,8 @@ struct Gfni256(__m256i);
 
 // SAFETY: a register holds any bits.
 unsafe impl Vector for Gfni256 {
+    type Remainder = Divided;
+
     #[inline]
     #[target_feature(enable = "avx2")]
     unsafe fn add(self, x: Self) -> Self {
@@ -315,6 +326,8 @@ struct Shuffle256(__m256i);
 
 // SAFETY: a register holds any bits.
 unsafe impl Vector for Shuffle256 {
+    type Remainder = Divided;
+
     #[inline]
     #[target_feature(enable = "avx2")]
     unsafe fn add(self, x: Self) -> Self {
