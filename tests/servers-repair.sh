@@ -53,7 +53,7 @@ test_wiped_servers_are_rebuilt_with_no_command() {
 
 # interrupted_repair COMMAND...: runs it once servers 1 and 2 of a 2+3 volume are being rebuilt.
 interrupted_repair() {
-    local repair
+    local repair code=0
     cluster 5
     mendfs mount --create --parity 3 mnt "${members[@]}"
     noise mnt/file 16M
@@ -66,7 +66,8 @@ interrupted_repair() {
     eventually has_large_draft 2
     "$@"
     unthrottle 1
-    wait "$repair" && fail "the repair does not tell of the server that has gone"
+    wait "$repair" || code=$?
+    same "$code" 1 "the exit code of a repair that leaves a server offline"
 }
 
 has_large_draft() {

@@ -53,7 +53,11 @@ impl From<Status> for Error {
         envelope::decode(status.details()).unwrap_or_else(|_| match status.code() {
             Code::Unimplemented => malformed("a call that the server does not know"),
             Code::OutOfRange => Self::Refused(status.message().into()),
-            _ => Self::Unreachable(format!("the connection broke ({})", status.message())),
+            _ => {
+                // One break shows differently in each call that it cuts.
+                log::debug!("a call failed: {status}");
+                Self::Unreachable("the connection broke".into())
+            }
         })
     }
 }
