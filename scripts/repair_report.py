@@ -75,9 +75,7 @@ class Sample:
 
 
 def speed_up(sample: Sample, samples: list[Sample]) -> float:
-    forward = next(
-        s for s in samples if s.case == sample.case and s.strategy == "forward"
-    )
+    forward = next(s for s in samples if s.case == sample.case and s.strategy == "forward")
     return forward.seconds / sample.seconds
 
 
@@ -105,9 +103,7 @@ def misses(samples: list[Sample]) -> Iterator[str]:
             yield f"{name}: {s.traffic:.2f} shard sizes is not within {TOLERANCE:.0%} of theory"
         if s.mount_share >= MOUNT_SHARE:
             yield f"{name}: the mount carried {s.mount_share:.1%}"
-        if s.strategy == "cooperative" and speed_up(s, samples) < SPEED_UPS.get(
-            s.case, 0
-        ):
+        if s.strategy == "cooperative" and speed_up(s, samples) < SPEED_UPS.get(s.case, 0):
             yield f"{name}: {speed_up(s, samples):.2f} times forward, not {SPEED_UPS[s.case]}"
 
 
@@ -194,17 +190,11 @@ def chart(samples: list[Sample]) -> Iterator[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--svg", type=Path, required=True, help="where to write the chart"
-    )
-    parser.add_argument(
-        "samples", type=Path, nargs="+", help="files from bench-repair.sh"
-    )
+    parser.add_argument("--svg", type=Path, required=True, help="where to write the chart")
+    parser.add_argument("samples", type=Path, nargs="+", help="files from bench-repair.sh")
     args = parser.parse_args()
     try:
-        lines = [
-            line for path in args.samples for line in path.read_text().splitlines()
-        ]
+        lines = [line for path in args.samples for line in path.read_text().splitlines()]
         samples = sorted(map(Sample.parse, lines), key=lambda s: s.case)
         args.svg.write_text("\n".join(chart(samples)) + "\n")
     except (OSError, ValueError, KeyError) as error:
