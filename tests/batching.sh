@@ -110,26 +110,29 @@ test_the_rate_limits_repair_scrub_and_moves() {
     survives "disk3/m disk4/m" disk{1,3,4,5,6,7}/m
 }
 
-# shows TASK VERB COMMAND...: the status and the command's terminal both tell how far it is.
+readonly SLOWLY=(--repair manual --repair-rate 50kB --metrics 9740)
+
+# shows TASK VERB COMMAND...: the status, the metrics and the command's terminal all tell how far it is.
 shows() {
     script --quiet --flush --command "stty cols 100; TERM=xterm mendfs ${*:3}" screen >/dev/null &
     eventually status_is ".activity | .task == \"$1\" and .seconds_left > 0 and .done_bytes < .total_bytes"
     [[ $(mendfs status mnt || true) =~ $2:\ [0-9]+%\ of\ .*\ left ]] || fail "the status shows no progress"
+    contains "$(curl --silent --noproxy '*' http://127.0.0.1:9740/metrics)" "mendfs_job_left_seconds{task=\"$1\"}"
     eventually grep -qsaE "$2 .*░.* of .* left" screen
-    remount --repair manual --repair-rate 50kB disk1/m
+    remount "${SLOWLY[@]}" disk1/m
     wait
     contains "$(cat screen)" "the next mount carries on"
 }
 
 test_progress_shows_in_the_status_and_on_a_terminal() {
     disks 32M 32M 32M 32M 32M 32M 32M
-    filled 24M --repair manual --repair-rate 50kB disk{1..6}/m
+    filled 24M "${SLOWLY[@]}" disk{1..6}/m
     rm -rf disk2/m
     shows repair repairing repair mnt
     mendfs unmount mnt
     mendfs repair disk1/m 2>errors
     same "$(cat errors)" "" "what a repair shows without a terminal"
-    mendfs mount --repair manual --repair-rate 50kB mnt disk1/m
+    mendfs mount "${SLOWLY[@]}" mnt disk1/m
     shows scrub scrubbing scrub mnt
     shows move "moving shards" add mnt disk7/m
     survives "disk3/m disk4/m" disk{1..7}/m

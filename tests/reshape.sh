@@ -4,6 +4,8 @@
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/lib/disks.sh
 source "$(dirname "$0")/lib/disks.sh"
+# shellcheck source=tests/lib/machine.sh
+source "$(dirname "$0")/lib/machine.sh"
 
 readonly MIB=$((1 << 20))
 
@@ -115,6 +117,32 @@ test_replace_copies_healthy_members_while_in_use() {
     status_is '.state == "healthy" and (.members | length) == 6 and .last_repair == null'
     same "$(shards disk2 disk5)" "" "what is left"
     survives "disk1/m disk3/m" disk{1,3,4,6,7,8}/m
+}
+
+test_replace_moves_a_whole_volume_while_in_use() {
+    disks 32M 32M 32M 32M 32M 32M
+    filled 8M disk{1..3}/m
+    in_use mendfs replace mnt disk{1,4,2,5,3,6}/m
+    same "$(shards disk{1..3})" "" "what is left"
+    survives disk5/m disk{4..6}/m
+}
+
+test_shard_servers_come_and_go_like_disks() {
+    local number servers=(mend://127.0.0.1:740{0..4})
+    mendfs keygen key
+    for number in {0..4}; do
+        mendfs serve --listen "127.0.0.1:740$number" --key-file key "served$number" >"ready$number" &
+    done
+    for number in {0..4}; do await_line "ready$number" mend://; done
+    # The mount has no key until a command brings one.
+    filled 4M d{1..3}
+    export MENDFS_KEY_FILE=$PWD/key
+    mendfs add mnt "${servers[@]:0:3}"
+    mendfs reshape --data 3 --parity 2 mnt
+    mendfs replace mnt d1 "${servers[3]}" "${servers[0]}" "${servers[4]}"
+    mendfs remove mnt "${servers[1]}"
+    same "$(shards d1 served0 served1)" "" "what is left"
+    survives "d2 served3" d{2,3} "${servers[@]:2}"
 }
 
 test_replace_rebuilds_dead_members_in_one_repair() {

@@ -118,15 +118,10 @@ pub fn status(status: &Status) -> Vec<String> {
         );
         lines.push(line.trim_end().into());
     }
-    let notes = status.advice.iter().map(|advice| plain(advice));
-    let notes: Vec<_> = notes
-        .chain(
-            status
-                .warnings
-                .iter()
-                .map(|warning| format!("Warning: {}", plain(&warning.replace('\n', " ")))),
-        )
-        .collect();
+    let mut notes: Vec<_> = status.advice.iter().map(|advice| plain(advice)).collect();
+    for warning in &status.warnings {
+        notes.extend(format!("Warning: {warning}").lines().map(plain));
+    }
     if !notes.is_empty() {
         lines.push(String::new());
     }

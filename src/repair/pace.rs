@@ -70,3 +70,31 @@ impl Pace {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const WORK: Duration = Duration::from_millis(10);
+
+    /// How far ahead of its start a step was paid for. A slow machine only makes that longer.
+    fn price(pace: &Pace) -> Duration {
+        let started = Instant::now();
+        pace.step(|| {
+            std::thread::sleep(WORK);
+            1000
+        })
+        .unwrap();
+        assert!(Instant::now() >= *pace.paid.lock());
+        *pace.paid.lock() - started
+    }
+
+    #[test]
+    fn a_job_yields_once_for_each_sign_of_the_user() {
+        let pace = Pace::new(None);
+        pace.note_user_io();
+        assert!(price(&pace) >= WORK * (1 + YIELD));
+        let (price, paid) = (price(&pace), *pace.paid.lock());
+        assert!(paid + WORK <= Instant::now(), "with nobody there, a step cost {price:?}");
+    }
+}
