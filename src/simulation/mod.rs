@@ -9,6 +9,7 @@
 mod clock;
 mod disk;
 mod files;
+mod forgery;
 mod fuzz;
 mod harm;
 mod model;

@@ -81,7 +81,7 @@ impl Directory {
         }
     }
 
-    /// Makes `path` and what is missing above it, durably.
+    /// Makes `path` and what is missing above it.
     fn make(&self, path: &Path) -> Result<()> {
         let Some(parent) = path.parent() else { return Ok(()) };
         if self.disk.stamp(parent).is_err() {
@@ -89,8 +89,25 @@ impl Directory {
         }
         match self.disk.make_directory(path) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.into()),
-            _ => Ok(self.disk.sync_directory(parent)?),
+            _ => Ok(()),
         }
+    }
+
+    /// Makes the way to the folder durable. Any part of it may be new: a user, or a mount that
+    /// then crashed, may just have made it.
+    fn sync_ancestors(&self) -> Result<()> {
+        let device = self.disk.stamp(&self.path)?.inode.0;
+        for directory in self.path.ancestors() {
+            if self.disk.stamp(directory)?.inode.0 != device {
+                break;
+            }
+            match self.disk.sync_directory(directory) {
+                // One that this user may only pass through holds nothing that they made.
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => break,
+                synced => synced?,
+            }
+        }
+        Ok(())
     }
 }
 
@@ -153,6 +170,9 @@ impl Member for Directory {
         let old = self.label(label.identity)?.map(|old| old.epoch);
         if old > Some(label.epoch) {
             return Err(Error::Fenced);
+        }
+        if old.is_none() {
+            self.sync_ancestors()?;
         }
         if old < Some(label.epoch) || !folder.has_drafted() {
             folder.remove_drafts()?;

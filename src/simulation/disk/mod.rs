@@ -231,6 +231,9 @@ impl Disk for SimulatedDisk {
 
     fn stamp(&self, directory: &Path) -> io::Result<Stamp> {
         self.call(Call::Read, (directory, "stamp"))?;
+        if directory == Path::new("/") {
+            return Ok(Stamp { inode: (u64::MAX, 0), changed: (0, 0) });
+        }
         let directory = self.directory(directory)?;
         let directory = directory.lock();
         Ok(Stamp { inode: (self.0.number, directory.inode), changed: (directory.changes, 0) })
