@@ -18,8 +18,8 @@ install_linters() {
 }
 
 {
-    ./packages.sh acl attr build-essential curl fuse3 git iproute2 jq libacl1-dev nftables procps \
-        python3-pip rsync shellcheck sqlite3
+    ./packages.sh acl attr build-essential curl fuse3 git iproute2 jq libacl1-dev man-db nftables \
+        procps python3-pip rsync shellcheck sqlite3 systemd
     install_linters
     ./s3-server.sh install
     install_crate pjdfstest 0.2.2

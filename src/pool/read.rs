@@ -1,6 +1,7 @@
 //! Verified reads, which go around missing and damaged shards.
 
 use std::ops::Range;
+use std::ptr;
 
 use super::{Error, Pool, Result, Rows, Segment, ShardSet};
 use crate::code::{BLOCK, ShardIndex};
@@ -17,9 +18,13 @@ impl Pool {
                 segment.id()
             )));
         }
-        out.chunks_mut(STEP)
-            .zip((offset..).step_by(STEP))
-            .try_for_each(|(out, offset)| self.read_step(segment, offset, out))
+        out.chunks_mut(STEP).zip((offset..).step_by(STEP)).try_for_each(|(out, offset)| {
+            self.read_step(segment, offset, out).or_else(|error| {
+                // The segment may have moved off members that have since left the volume.
+                let moved = self.catalog.get(segment.id()).filter(|now| !ptr::eq(&**now, segment));
+                moved.map_or(Err(error), |moved| self.read_step(&moved, offset, out))
+            })
+        })
     }
 
     fn read_step(&self, segment: &Segment, offset: usize, out: &mut [u8]) -> Result<()> {

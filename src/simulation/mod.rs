@@ -6,10 +6,10 @@
 //!
 //! `MENDFS_SEEDS=100..200` chooses the seeds, and `MENDFS_TRACE=1` prints each step.
 
+mod cases;
 mod clock;
 mod disk;
 mod files;
-mod forgery;
 mod fuzz;
 mod harm;
 mod model;

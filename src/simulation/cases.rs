@@ -1,4 +1,4 @@
-//! Damage that passes a block's checksum, as one in 2^32 does. Only the shard's digest can tell.
+//! Cases that random steps do not reach.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -16,6 +16,7 @@ fn shards(world: &World<'_>, disk: usize) -> Shards {
     objects
 }
 
+/// Damage that passes a block's checksum, as one in 2^32 does. Only the shard's digest can tell.
 fn forge(world: &World<'_>, disk: usize) {
     for (name, mut bytes) in shards(world, disk) {
         let ((coding, index), _) = envelope::unwrap::<(Coding, _)>(b"MENDSHRD", &bytes).unwrap();
@@ -52,4 +53,22 @@ fn a_forged_block_never_spreads_and_a_scrub_mends_it() {
         assert!(is_sound(0) && is_sound(forged));
         assert_eq!(world.volume().pool().health().lacking, 0);
     }
+}
+
+#[test]
+fn a_read_follows_its_segment_off_members_that_leave() {
+    let mut marks = BTreeMap::new();
+    let mut world = World::new(1, Code::new(2, 1).ok(), &mut marks);
+    (0..60).for_each(|_| world.use_files().unwrap());
+    world.fs().store().checkpoint().unwrap();
+    let (volume, pool) = (world.volume(), world.volume().pool());
+    let held = pool.catalog.all().remove(0);
+    let read = || {
+        let mut bytes = vec![0; held.layout().length()];
+        pool.read(&held, 0, &mut bytes).map(|()| bytes).unwrap()
+    };
+    let before = read();
+    let pairs: Vec<_> = (0..3).map(|old| (world.address(old), world.address(old + 3))).collect();
+    volume.rearrange(true, |pool| pool.replace(&pairs)).unwrap();
+    assert!(shards(&world, 0).is_empty() && read() == before);
 }
