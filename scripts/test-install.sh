@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs mendfs in each of three ways, outside the checkout, and runs the main job with it: by
 # `cargo install` from the packaged crate and from a git URL, and from the Debian package.
-# It installs what is committed, needs root, and leaves the machine as it was.
+# It installs what is committed, needs root, and changes nothing but cargo's caches.
 #
 #   scripts/test-install.sh [--debug]    builds share CARGO_TARGET_DIR; --debug makes them quicker
 set -euo pipefail
