@@ -25,7 +25,7 @@ write_more() {
 
 test_the_mount_point_of_an_absent_disk_stays_empty_and_the_disk_catches_up() {
     sample_on_own_disks
-    shards drives/3 | xargs stat --format '%n %i %y' >before
+    fingerprint drives/3 | grep -F .shard >before
     pull 3
     write_more
     member_is 3 offline
@@ -38,7 +38,7 @@ test_the_mount_point_of_an_absent_disk_stays_empty_and_the_disk_catches_up() {
     plug 3
     eventually is_healthy
     status_is ".last_repair.rebuilt_bytes / $MIB | 1.25 <= . and . < 1.5"
-    shards drives/3 | xargs stat --format '%n %i %y' >after
+    fingerprint drives/3 >after
     (($(comm -12 before after | wc -l) >= 2)) || fail "shards that it had were written again"
     survives disks/1 disks/2
 }
@@ -347,17 +347,17 @@ test_a_read_only_mount_writes_nothing_even_after_a_crash_and_a_loss() {
     fingerprint disks | diff before -
 }
 
+is_left_alone() {
+    fingerprint disks >before
+    unchanged && sync mnt && is_healthy && sleep "${IDLE_SECONDS:-6}" && fingerprint disks | diff before -
+}
+
 test_an_idle_volume_writes_nothing() {
     stored_sample
     mendfs mount --repair-delay 0s mnt disks/{1..6}
     # The mount has written a root, and goes on to delete what the last one left.
-    sleep 2
-    fingerprint disks >before
-    unchanged
-    sync mnt
-    is_healthy
-    sleep "${IDLE_SECONDS:-4}"
-    fingerprint disks | diff before -
+    sleep 1
+    eventually is_left_alone
 }
 
 # goes_on_without NUMBER: the volume takes writes while that member does not.

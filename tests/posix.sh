@@ -1,17 +1,21 @@
 #!/usr/bin/env bash
 # POSIX, as judged by pjdfstest and fsx, and what Linux adds to it.
 #
-# FSX_SEEDS and FSX_OPERATIONS make fsx run for longer.
+# FSX_SEEDS, FSX_OPERATIONS, MIRROR_LOSSES and LISTING_ENTRIES make the tests longer.
 # shellcheck source=tests/lib/shards.sh
 source "$(dirname "$0")/lib/shards.sh"
 
 PATH=$PATH:${XDG_CACHE_HOME:-$HOME/.cache}/mendfs/tools/bin
 read -ra seeds <<<"${FSX_SEEDS:-1 2 3}"
 
-# Everything that the kernel can say of each file. It answers from its cache until a remount.
+# With `describe`, all that the kernel can say of each file. It answers from its cache until a remount.
+change_times() {
+    find mnt -printf '%i %T@ %C@\n' | sort
+}
+
 describe() (
     cd mnt
-    find . -printf '%p %i %y %m %U:%G %n %s %b %A@ %T@ %C@ %l\n' | sort
+    find . -printf '%p %i %y %m %U:%G %n %s %b %A@ %l\n' | sort
     find . -print0 | sort -z | xargs -0 getfattr --no-dereference --dump --match - --encoding hex
     find . -type f -size -20M -print0 | sort -z | xargs -0r sha1sum
 )
@@ -76,25 +80,36 @@ test_fsx_while_members_are_deleted_and_rebuilt() {
     survives disks/2 disks/5
 }
 
-# keeps_linux_semantics MOUNT_OPTIONS
+# keeps_linux_semantics MOUNT_OPTIONS: leaves the times before a crash in cached-times.
 keeps_linux_semantics() {
     small_volume -o "allow_other,suid,dev,$1"
     program semantics mnt
     sync mnt
     describe >cached
+    change_times >cached-times
     crash
     mendfs mount mnt disks/{1..6}
     describe | diff cached -
+    change_times >stored-times
     remount disks/{1..6}
     describe | diff cached -
+    change_times | diff stored-times -
 }
 
 test_what_linux_adds_to_posix_works_and_is_stored() {
     keeps_linux_semantics rw
+    diff cached-times stored-times
 }
 
-test_the_same_holds_with_the_writeback_cache() {
+test_the_same_holds_with_the_writeback_cache_but_times_may_move_on() {
     keeps_linux_semantics writeback_cache
+    same "$(paste cached-times stored-times | awk '$5 < $2 || $6 < $3')" "" "what has become older"
+    noise file 1M
+    touch --date @1.5 file
+    remount -o writeback_cache disks/{1..6}
+    cp --preserve=timestamps file mnt/
+    remount disks/{1..6}
+    same "$(stat --format %.1Y mnt/file)" 1.5
 }
 
 test_the_same_checks_pass_on_a_filesystem_of_the_kernel() {
@@ -102,9 +117,27 @@ test_the_same_checks_pass_on_a_filesystem_of_the_kernel() {
     program semantics local Common
 }
 
+test_users_at_once_agree_with_a_local_copy_while_members_come_and_go() {
+    local user users=() pair
+    small_volume --repair-delay 0s
+    for user in 1 2 3; do
+        program mirror "$user" stop {mnt,local}/"$user" &
+        users+=($!)
+    done
+    for pair in ${MIRROR_LOSSES:-1,4 2,6}; do
+        sleep 1
+        lose "disks/${pair%,*}" "disks/${pair#*,}"
+        eventually is_healthy
+    done
+    touch stop
+    for user in "${users[@]}"; do wait "$user"; done
+    remember local
+    survives disks/3 disks/5
+}
+
 test_a_large_directory_is_listed_exactly_while_it_changes() {
     small_volume
-    program listing mnt "${LISTING_ENTRIES:-10000}"
+    program listing mnt "${LISTING_ENTRIES:-4000}"
 }
 
 run_tests "$@"

@@ -60,11 +60,8 @@ test_status_goes_from_degraded_through_repairing_to_healthy() {
     stored_sample 12M
     mendfs mount --repair-delay 2s --repair-rate 2MiB mnt disks/{1..6}
     lose disks/2 disks/5
-    until is_healthy; do
-        status .state
-        sleep 0.1
-    done >states
-    same "$(grep -v healthy states | uniq | xargs)" "degraded repairing"
+    until [[ $(status .state | tee --append states) == healthy ]]; do sleep 0.1; done
+    same "$(uniq states | xargs)" "degraded repairing healthy"
 }
 
 test_a_directory_that_returns_within_the_delay_is_not_rebuilt() {

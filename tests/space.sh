@@ -141,6 +141,8 @@ test_a_full_volume_refuses_writes_keeps_its_data_and_lets_rm_make_room() {
     remount disks/{1..6}
     unchanged
     is_filled mnt/file
+    fallocate --punch-hole --length 100 mnt/small/9
+    truncate --size 100 mnt/small/8
     mv mnt/small mnt/renamed
     rm mnt/file
     noise again 30M

@@ -11,6 +11,8 @@ pub struct Changes {
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
+    /// For a caller that keeps the times itself. Otherwise it becomes the present.
+    pub ctime: Option<Time>,
     pub drop_setid: bool,
 }
 
@@ -51,7 +53,7 @@ impl Filesystem {
                 (changes.uid.unwrap_or(inode.uid), changes.gid.unwrap_or(inode.gid));
             (inode.atime, inode.mtime) =
                 (changes.atime.unwrap_or(inode.atime), changes.mtime.unwrap_or(inode.mtime));
-            inode.ctime = now;
+            inode.ctime = changes.ctime.unwrap_or(now);
             Ok(inode.clone())
         })?;
         if !inode.untrimmed {

@@ -10,8 +10,8 @@ pub(super) const MAX_SIZE: u64 = i64::MAX as u64;
 
 /// A window of a file is written again whole when it has too many extents, so tiny writes cannot
 /// make reads slower without bound.
-const WINDOW: u64 = 64 << 10;
-const MOST_EXTENTS: usize = 48;
+pub(super) const WINDOW: u64 = 64 << 10;
+pub(super) const MOST_EXTENTS: usize = 48;
 
 /// Longer writes seldom crowd a window, and leave enough garbage for compaction to join them.
 const TINY_WRITE: usize = 2 * WINDOW as usize / MOST_EXTENTS;

@@ -126,22 +126,24 @@ impl Filesystem {
         after: u64,
         mut take: impl FnMut(Entry) -> bool,
     ) -> Result<()> {
-        self.list_with(directory, after, |_, entry| Ok(take(entry)))
+        self.list_with(directory, after, |_, entry| take(entry))
     }
 
     /// The same with attributes. Each entry that is taken counts as looked up, but for the dots.
+    /// An inode that cannot be read must not hide the entries after it, so it is offered as `None`,
+    /// and its error is left to `lookup`.
     pub fn list_and_lookup(
         &self,
         directory: Ino,
         after: u64,
-        mut take: impl FnMut(&Entry, &Inode) -> bool,
+        mut take: impl FnMut(&Entry, Option<&Inode>) -> bool,
     ) -> Result<()> {
         self.list_with(directory, after, |view, entry| {
-            let taken = take(&entry, &Inode::load(view, entry.ino)?);
+            let taken = take(&entry, Inode::load(view, entry.ino).ok().as_ref());
             if taken && !entry.is_dot() {
                 self.hold(entry.ino);
             }
-            Ok(taken)
+            taken
         })
     }
 
@@ -150,11 +152,11 @@ impl Filesystem {
         &self,
         directory: Ino,
         after: u64,
-        mut take: impl FnMut(&View<'_>, Entry) -> Result<bool>,
+        mut take: impl FnMut(&View<'_>, Entry) -> bool,
     ) -> Result<()> {
         self.store.read(|view| {
             for (count, entry) in entries(view, directory, after)?.enumerate() {
-                match entry.and_then(|entry| take(view, entry)) {
+                match entry.map(|entry| take(view, entry)) {
                     Ok(true) => {}
                     Err(error) if count == 0 => return Err(error),
                     Ok(false) | Err(_) => break,

@@ -14,6 +14,8 @@ mod keys;
 mod lifetime;
 mod namespace;
 mod rename;
+#[cfg(test)]
+mod tests;
 mod walk;
 mod xattr;
 

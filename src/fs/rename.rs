@@ -1,8 +1,11 @@
 //! Moves a name, in one step.
 
+use std::collections::HashSet;
+
 use super::directory::{self, Slot};
 use super::namespace::drop_link;
 use super::{Error, Filesystem, Ino, Inode, Kind, Result, Time};
+use crate::pool;
 use crate::store::Txn;
 
 /// What to do if the new name is taken.
@@ -46,10 +49,12 @@ impl Filesystem {
 fn move_under(txn: &mut Txn<'_>, slot: Slot, parent: Ino, now: Time) -> Result<()> {
     let mut inode = Inode::load(&txn.view(), slot.ino)?;
     if let Some(listing) = inode.directory.as_mut().filter(|listing| listing.parent != parent) {
-        let mut ancestor = parent;
+        let (mut ancestor, mut seen) = (parent, HashSet::new());
         while ancestor != Ino::ROOT {
             if ancestor == slot.ino {
                 return Err(Error::Invalid);
+            } else if !seen.insert(ancestor) {
+                return Err(pool::Error::corrupt("a directory that is its own ancestor").into());
             }
             ancestor = directory::open(&txn.view(), ancestor)?.1.parent;
         }

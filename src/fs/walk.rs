@@ -1,6 +1,6 @@
 //! Visits every path, and finds those that cannot be read.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use super::extent::{self, Extent};
 use super::{Entry, Filesystem, Ino, Inode, Kind, Result};
 use crate::member::SegmentId;
+use crate::pool;
 
 /// How many entries or extents are fetched at a time, so that writers are not kept waiting.
 const BATCH: usize = 1024;
@@ -21,6 +22,8 @@ impl Filesystem {
     ) -> std::result::Result<(), E> {
         visit(Path::new(""), self.attributes(Ino::ROOT).map(|inode| (Ino::ROOT, inode)))?;
         let mut todo = vec![(PathBuf::new(), Ino::ROOT, 0)];
+        let mut directories = HashSet::from([Ino::ROOT]);
+        let corrupt = |what| Err(pool::Error::corrupt(what).into());
         while let Some((path, directory, after)) = todo.pop() {
             let mut batch: Vec<Entry> = Vec::new();
             let listed = self.list(directory, after, |entry| {
@@ -30,13 +33,18 @@ impl Filesystem {
             if let Err(error) = listed {
                 visit(&path, Err(error))?;
             }
-            todo.extend(batch.last().map(|last| (path.clone(), directory, last.position)));
+            let next = batch.last().map(|last| last.position).filter(|&next| next > after);
+            todo.extend(next.map(|next| (path.clone(), directory, next)));
             for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
                 if !super::directory::is_name(&entry.name) {
-                    visit(&path, Err(crate::pool::Error::corrupt("an impossible name").into()))?;
+                    visit(&path, corrupt("an impossible name"))?;
                     continue;
                 }
                 let child = path.join(OsStr::from_bytes(&entry.name));
+                if entry.kind == Kind::Directory && !directories.insert(entry.ino) {
+                    visit(&child, corrupt("a directory with two names"))?;
+                    continue;
+                }
                 visit(&child, self.attributes(entry.ino).map(|inode| (entry.ino, inode)))?;
                 todo.extend((entry.kind == Kind::Directory).then_some((child, entry.ino, 0)));
             }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{Errno, FileAttr, FileType, INodeNo, Request};
 
-use crate::fs::{Error, Ino, Inode, Kind, Time};
+use crate::fs::{Entry, Error, Ino, Inode, Kind, Time};
 use crate::pool;
 
 /// Nothing changes a volume but this mount, so the kernel may keep what it has learnt.
@@ -76,6 +76,12 @@ pub const ABSENT: FileAttr = FileAttr {
     blksize: IO_SIZE,
     flags: 0,
 };
+
+/// For an entry whose inode cannot be read. The kernel lists the name, drops attributes with an
+/// impossible size, and takes back the lookup.
+pub fn unreadable(entry: &Entry) -> FileAttr {
+    FileAttr { ino: INodeNo(entry.ino.0), kind: file_type(entry.kind), size: u64::MAX, ..ABSENT }
+}
 
 pub fn file_type(kind: Kind) -> FileType {
     match kind {

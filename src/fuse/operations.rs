@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{SendError, Sender};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
@@ -174,7 +174,7 @@ impl fuser::Filesystem for Operations {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        _ctime: Option<SystemTime>,
+        ctime: Option<SystemTime>,
         _: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -194,6 +194,7 @@ impl fuser::Filesystem for Operations {
             size,
             atime: atime.map(time),
             mtime: mtime.map(time),
+            ctime: ctime.map(convert::time),
             drop_setid,
         };
         attr(ino, self.changed(self.fs().set_attributes(Ino(ino.0), changes)), reply);
@@ -433,16 +434,13 @@ impl fuser::Filesystem for Operations {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let add = |entry: &fs::Entry, inode: &Inode| {
+        let add = |entry: &fs::Entry, inode: Option<&Inode>| {
+            let (lifetime, attributes) = match inode {
+                Some(inode) => (lifetime(inode), attributes(entry.ino, inode)),
+                None => (Duration::ZERO, convert::unreadable(entry)),
+            };
             let name = OsStr::from_bytes(&entry.name);
-            !reply.add(
-                INodeNo(entry.ino.0),
-                entry.position,
-                name,
-                &lifetime(inode),
-                &attributes(entry.ino, inode),
-                GENERATION,
-            )
+            !reply.add(attributes.ino, entry.position, name, &lifetime, &attributes, GENERATION)
         };
         match self.fs().list_and_lookup(Ino(ino.0), offset, add) {
             Ok(()) => reply.ok(),

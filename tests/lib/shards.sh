@@ -70,7 +70,7 @@ has_shards() {
 
 # fingerprint DIRECTORY...: changes with any write below these.
 fingerprint() {
-    find "$@" -printf '%p %i %s %T@ %C@\n' | sort
+    find "$@" -ignore_readdir_race -printf '%p %i %s %T@ %C@\n' | sort
 }
 
 # takes_at_most BYTES: of raw space.

@@ -27,8 +27,8 @@ TOP = Path(sys.argv[1]).resolve()
 ALICE, BOB, STAFF = 1001, 1002, 1050
 AT_FDCWD, AT_SYMLINK_FOLLOW = -100, 0x400
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
-KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0x01, 0x03, 0x08, 0x10
-FS_IOC_GETFLAGS, FICLONE = 0x80086601, 0x40049409
+KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE, INSERT_RANGE = 0x01, 0x03, 0x08, 0x10, 0x20
+FS_IOC_GETFLAGS, FS_IOC_FIEMAP, FICLONE = 0x80086601, 0xC020660B, 0x40049409
 CAP_NET_RAW = struct.pack("<5I", 0x02000001, 1 << 13, 0, 0, 0)
 KIB, MIB = 1 << 10, 1 << 20
 
@@ -371,9 +371,9 @@ class Common(Case):
     def test_names_are_kept_exactly(self):
         names = [b"n" * 255, b"\xff\xfe", b"two\nlines", "é".encode(), "e\u0301".encode(), b" "]
         for name in names:
-            os.symlink(b"\xff" * 1000, name)
+            os.symlink(b"\xff" * 4095, name)
         self.assertEqual(sorted(os.listdir(b".")), sorted(names))
-        self.assertEqual(os.readlink(names[0]), b"\xff" * 1000)
+        self.assertEqual(os.readlink(names[0]), b"\xff" * 4095)
         self.fails(errno.ENAMETOOLONG, os.mknod, "n" * 256)
 
     def test_times_keep_nanoseconds_also_before_1970(self):
@@ -416,6 +416,26 @@ class Differences(Case):
         make("file")
         self.assertGreater(os.stat("file").st_ino, first)
 
+    def test_what_stat_says(self):
+        make("file", b"")
+        status = os.stat("file")
+        self.assertEqual((status.st_blocks, status.st_blksize), (1, 128 * KIB))
+        self.assertEqual(os.stat(".").st_size, 4096)
+        self.assertEqual(run("stat", "--format", "%w", "file"), ["-"])
+
+    def test_names_are_listed_in_the_order_they_were_made(self):
+        names = list("mendfs")
+        for name in names:
+            os.mknod(name)
+        self.assertEqual(os.listdir(), names)
+
+    def test_holes_are_exact(self):
+        with opened("file") as file:
+            os.pwrite(file, b"x" * 100, 0)
+            fallocate("file", PUNCH_HOLE, 10, 7)
+            self.assertEqual(os.lseek(file, 0, os.SEEK_HOLE), 10)
+            self.assertEqual(os.lseek(file, 10, os.SEEK_DATA), 17)
+
     def test_fallocate_sets_nothing_aside(self):
         make("file", b"x" * 100)
         fallocate("file", 0, 0, MIB)
@@ -436,9 +456,11 @@ class Differences(Case):
     def test_what_is_refused(self):
         make("file", bytes(8192))
         self.fails(errno.EOPNOTSUPP, fallocate, "file", COLLAPSE_RANGE, 0, 4096)
+        self.fails(errno.EOPNOTSUPP, fallocate, "file", INSERT_RANGE, 0, 4096)
         self.fails(errno.EINVAL, rename, "file", "other", WHITEOUT)
         with opened("file") as file, opened("clone") as clone:
             self.fails(errno.EOPNOTSUPP, fcntl.ioctl, clone, FICLONE, file)
+            self.fails(errno.EOPNOTSUPP, fcntl.ioctl, file, FS_IOC_FIEMAP, bytes(32))
             self.fails(errno.ENOTTY, fcntl.ioctl, file, FS_IOC_GETFLAGS, bytes(8))
 
     def test_direct_io_needs_no_alignment(self):

@@ -1,0 +1,102 @@
+//! What cannot be seen or staged through a mount: forged metadata, and the number of extents.
+
+use std::convert::Infallible;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::contents::{MOST_EXTENTS, WINDOW};
+use super::{Error, Filesystem, Ino, Kind, NewNode, Rename, directory, extent};
+use crate::code::Code;
+use crate::member::{Access, Address, Directory};
+use crate::pool::{Pool, Settings};
+use crate::store::{Limits, Store};
+use crate::system::clock::SystemClock;
+
+fn filesystem() -> (TempDir, Filesystem) {
+    let place = TempDir::new().unwrap();
+    let members = ["1", "2"].map(|name| Address::Directory(place.path().join(name).into()));
+    let settings = Settings {
+        connect: Arc::new(|address| Ok(Arc::new(Directory::new(address.to_string().as_ref())))),
+        clock: Arc::new(SystemClock::default()),
+        seed: 1,
+        holder: "a test".into(),
+        access: Access::Write,
+        accept_rollback: false,
+        parallel: false,
+        segment_bytes: Some(1 << 20),
+    };
+    let pool = Pool::create(settings, Code::new(1, 1).unwrap(), &members).unwrap();
+    (place, Filesystem::create(Store::create(pool, Limits::default()), 0, 0).unwrap())
+}
+
+fn make(fs: &Filesystem, parent: Ino, name: &[u8], mode: u32) -> Ino {
+    fs.make(parent, Some(name), NewNode { mode, ..NewNode::default() }).unwrap().0
+}
+
+#[test]
+fn a_walk_reports_a_directory_inside_itself_and_ends() {
+    let (_place, fs) = filesystem();
+    let outer = make(&fs, Ino::ROOT, b"outer", libc::S_IFDIR);
+    let target = Some((outer, Kind::Directory));
+    fs.store.write(|txn| directory::bind(txn, outer, b"again", target, fs.now())).unwrap();
+
+    let mut visits = Vec::new();
+    let Ok(()) = fs.walk::<Infallible>(|path, found| {
+        visits.push((path.to_owned(), found.is_ok()));
+        assert!(visits.len() < 10);
+        Ok(())
+    });
+    let expected = [("", true), ("outer", true), ("outer/again", false)];
+    assert_eq!(visits, expected.map(|(path, readable)| (PathBuf::from(path), readable)));
+}
+
+#[test]
+fn a_rename_below_a_directory_that_is_its_own_parent_fails() {
+    let (_place, fs) = filesystem();
+    let looped = make(&fs, Ino::ROOT, b"looped", libc::S_IFDIR);
+    make(&fs, Ino::ROOT, b"moved", libc::S_IFDIR);
+    fs.update(looped, |_, inode| {
+        inode.directory.as_mut().unwrap().parent = looped;
+        Ok(())
+    })
+    .unwrap();
+
+    let renamed = fs.rename((Ino::ROOT, b"moved"), (looped, b"moved"), Rename::Replace);
+    assert_eq!(renamed.map_err(|error| error.errno()), Err(libc::EIO));
+    assert!(matches!(fs.lookup(looped, b"moved"), Err(Error::NotFound)));
+}
+
+#[test]
+fn a_file_has_as_many_names_as_on_ext4() {
+    let (_place, fs) = filesystem();
+    let file = make(&fs, Ino::ROOT, b"file", libc::S_IFREG);
+    fs.update(file, |_, inode| {
+        inode.links = 64_999;
+        Ok(())
+    })
+    .unwrap();
+
+    assert_eq!(fs.link(file, Ino::ROOT, b"last").unwrap().links, 65_000);
+    assert!(matches!(fs.link(file, Ino::ROOT, b"more"), Err(Error::TooManyLinks)));
+}
+
+#[test]
+fn tiny_writes_leave_a_bounded_number_of_extents() {
+    let (_place, fs) = filesystem();
+    let file = make(&fs, Ino::ROOT, b"file", libc::S_IFREG);
+    let (mut model, mut random) = (vec![0; 4 * WINDOW as usize], fastrand::Rng::with_seed(1));
+    fs.write(file, 0, &model, false).unwrap();
+    for _ in 0..5000 {
+        let offset = random.usize(..model.len() - 20);
+        random.fill(&mut model[offset..][..20]);
+        fs.write(file, offset as u64, &model[offset..][..20], false).unwrap();
+    }
+
+    let extents = fs.store.read(|view| extent::overlapping(view, file, 0..u64::MAX).count());
+    assert!(extents <= 4 * MOST_EXTENTS, "{extents} extents");
+    let mut bytes = vec![0; model.len()];
+    assert_eq!(fs.read(file, 0, &mut bytes).unwrap(), model.len());
+    assert!(bytes == model);
+}
