@@ -254,20 +254,36 @@ test_too_much_damage_in_one_row_costs_only_the_file_there() {
     survives disks/3 disks/4
 }
 
-test_inodes_that_cannot_be_read_do_not_hide_their_neighbours() {
+# ruin_inode NUMBER: mounts 2000 files, of which that one and some neighbours are beyond repair.
+ruin_inode() {
     small_volume
     seq -f mnt/%g 2000 | xargs touch
     # As a varint, this id reads "\xc1\xc2\xc3D".
-    chown 143712577:143712577 mnt/1000
+    chown 143712577:143712577 "mnt/$1"
     mendfs unmount mnt
     LC_ALL=C ruin $'\xc1\xc2\xc3D\xc1\xc2\xc3D'
     mendfs mount mnt disks/{1..6}
+}
+
+test_inodes_that_cannot_be_read_do_not_hide_their_neighbours() {
+    ruin_inode 1000
     same "$(find mnt -mindepth 1 -printf '%f\n' | xargs)" "$(seq 2000 | xargs)" "the listing"
     exits 1 stat mnt/1000
     contains "$output" "Input/output error"
     cat mnt/{1,2000}
     json 3 mendfs scrub --json mnt
     holds "$output" '.unrecoverable | any(. == "/1000") and length < 400'
+}
+
+test_metadata_that_cannot_be_written_again_loses_no_synced_file() {
+    ruin_inode 2000
+    noise new 1M
+    cp new mnt/
+    sync mnt
+    mendfs unmount mnt
+    exits 0 mendfs mount mnt disks/{1..6}
+    contains "$output" read-only
+    cmp new mnt/new
 }
 
 test_a_damaged_file_can_be_restored_in_place() {
