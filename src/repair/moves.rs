@@ -49,23 +49,24 @@ impl Job<'_> {
         self.pool.sweep();
         self.pool.measure();
         let (mut moves, mut time) = self.timed(Self::required_moves);
-        if moves.is_empty() && self.pool.chores.lock().rebalance {
+        let balancing = moves.is_empty();
+        if balancing && self.pool.chores.lock().rebalance {
             (moves, time) = self.timed(Self::balancing_moves);
         }
-        if moves.is_empty() {
-            self.progress.end(Task::Move);
-            return self.finish_moves().map(|()| true);
-        }
-        self.progress.expect(Task::Move, moves.iter().map(|planned| planned.bytes).sum());
-        let mut made = self.make_some(moves, time);
-        if matches!(made, Err(Error::Full)) {
+        let made = match self.make_some(moves, time) {
+            // One whole plan is enough. To record it writes metadata, which the next would move.
+            Ok(true) if balancing => self.finish_moves().map(|()| true),
             // The members that could take these shards are full, but others may have room.
-            let (moves, time) = self.timed(Self::balancing_moves);
-            if !moves.is_empty() {
-                made = self.make_some(moves, time);
-            }
+            Err(Error::Full) => match self.timed(Self::balancing_moves) {
+                (moves, _) if moves.is_empty() => Err(Error::Full),
+                (moves, time) => self.make_some(moves, time).map(|_| false),
+            },
+            made => made.map(|_| false),
+        };
+        if !matches!(made, Ok(false)) {
+            self.progress.end(Task::Move);
         }
-        made.map(|()| false).inspect_err(|_| self.progress.end(Task::Move))
+        made
     }
 
     /// A plan, and how long the step that follows it may take.
@@ -75,8 +76,13 @@ impl Job<'_> {
         (moves, STEP.max((self.pool.clock().steady() - started) * PLANNING_FACTOR))
     }
 
-    /// Fails only if it gets nowhere. It gives way as soon as there may be something to repair.
-    fn make_some(&self, moves: Vec<Planned>, time: Duration) -> Result<()> {
+    /// True if it made them all, and an error only if it gets nowhere. It gives way as soon as
+    /// there may be something to repair.
+    fn make_some(&self, moves: Vec<Planned>, time: Duration) -> Result<bool> {
+        if moves.is_empty() {
+            return Ok(true);
+        }
+        self.progress.expect(Task::Move, moves.iter().map(|planned| planned.bytes).sum());
         let (until, upsets) = (self.pool.clock().steady() + time, self.pool.upsets());
         let (mut advanced, mut obstacle) = (false, None);
         for Planned { segment, what, bytes } in moves {
@@ -96,10 +102,13 @@ impl Job<'_> {
             let is_full = matches!(obstacle, Some(Error::Full));
             let is_over = self.pool.clock().steady() >= until || self.pool.upsets() != upsets;
             if advanced && (is_full || is_over) {
-                break;
+                return Ok(false);
             }
         }
-        obstacle.filter(|_| !advanced).map_or(Ok(()), Err)
+        match obstacle {
+            Some(error) if !advanced => Err(error),
+            obstacle => Ok(obstacle.is_none()),
+        }
     }
 
     fn required_moves(&self) -> Vec<Planned> {
@@ -131,7 +140,17 @@ impl Job<'_> {
                 moves.push(Planned { segment: segment.id(), what: Move::Copy(targets), bytes });
             }
         }
+        // Such a plan is made again and again, and trifles would keep an idle volume writing.
+        let trifle = (self.pool.segment_bytes() / 16) as u64;
+        if self.leaves_some_out() && moves.iter().map(|it| it.bytes).sum::<u64>() < trifle {
+            moves.clear();
+        }
         moves
+    }
+
+    /// Balancing cannot include members that are away, or segments that lack shards.
+    fn leaves_some_out(&self) -> bool {
+        self.pool.health().lacking > 0 || self.pool.seats().iter().any(|seat| !seat.takes_shards())
     }
 
     fn leaving(&self, segment: &Segment) -> ShardSet {
@@ -215,10 +234,7 @@ impl Job<'_> {
     /// Forgets the members that have left, and only then empties them.
     fn finish_moves(&self) -> Result<()> {
         let gone = self.pool.dismiss();
-        // Balancing has left out the members that are away, and the segments that lack shards.
-        let left_out = self.pool.health().lacking > 0
-            || self.pool.seats().iter().any(|seat| !seat.takes_shards());
-        if !left_out && std::mem::take(&mut self.pool.chores.lock().rebalance) {
+        if !self.leaves_some_out() && std::mem::take(&mut self.pool.chores.lock().rebalance) {
             self.pool.revise();
         }
         (self.checkpoint)()?;

@@ -21,7 +21,6 @@ impl Store {
             .load(&decode(&contents)?)
             .map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
         store.recover(journal)?;
-        store.pool.look(true);
         if let Some(epoch) = writable_after {
             // What the journal gave back may be on fewer members than it should. Nobody sees it
             // until it is as safe as everything else.
@@ -30,6 +29,8 @@ impl Store {
                 store.pool.resign();
                 warnings.push(format!("read-only, because the volume cannot be written: {error}"));
             }
+        } else {
+            store.pool.look(true);
         }
         Ok((store, warnings))
     }
