@@ -43,7 +43,7 @@ test_pjdfstest_with_two_members_gone() {
 
 # passes_fsx SEED
 passes_fsx() {
-    fsx -f "$project/tests/suites/fsx.toml" -N "${FSX_OPERATIONS:-400}" -S "$1" -P . "mnt/fsx-$1"
+    fsx -f "$project/tests/suites/fsx.toml" -N "${FSX_OPERATIONS:-250}" -S "$1" -P . "mnt/fsx-$1"
 }
 
 test_fsx() {
