@@ -10,15 +10,15 @@
 #
 # Needs root, iproute2, util-linux and python3. Settings, from the environment:
 #   MENDFS      the binary; without it, one is built
-#   MBIT        the rate of each link in each direction, in Mbit/s (400)
+#   MBIT        the rate of each link in each direction, in Mbit/s (100)
 #   MTU         (9000)
-#   SHARE_MIB   what each member holds (32)
+#   SHARE_MIB   what each member holds (16)
 #   TMPDIR      where the members are
 set -euo pipefail
 export LC_ALL=C
 
 scripts=$(dirname "$(realpath "$0")")
-: "${MBIT:=400}" "${MTU:=9000}" "${SHARE_MIB:=32}"
+: "${MBIT:=100}" "${MTU:=9000}" "${SHARE_MIB:=16}"
 
 fail() { echo "bench-repair: $*" >&2 && exit 1; }
 usage() { echo "usage: $0 [--out DIRECTORY] [K+M]...; $*" >&2 && exit 2; }
@@ -75,9 +75,11 @@ plug_in() {
     local host=$1 number=$2
     on "$switch" ip link add "port$number" type veth peer name eth0 netns "$host"
     on "$switch" ip link set "port$number" master switch
-    on "$host" ip address add "10.0.0.$number/24" dev eth0
     bring_up "$switch" "port$number"
     bring_up "$host" eth0
+    on "$host" ip address add "10.0.0.$number/24" dev eth0 noprefixroute
+    # Linux's default, whatever this machine has chosen.
+    on "$host" ip route add 10.0.0.0/24 dev eth0 congctl cubic
 }
 
 # Prints [received, sent] for the mount, and then for each server.
@@ -101,6 +103,14 @@ sample() {
         "$k" "$m" "$r" "$strategy" "$start" "$end" "$before" "$after" "${report//$'\n'/}"
 }
 
+# One file for each segment, so that no periodic commit cuts one short, however slow the links are.
+fill() {
+    local k=$1 shard_mib=$((64 / $1))
+    head -c $((k * SHARE_MIB))M /dev/urandom >"$work/data"
+    # shellcheck disable=SC2016 # split sets FILE
+    split --bytes $((k * shard_mib))M --filter 'cat >"$FILE" && sync "$FILE"' "$work/data" "$work/mnt/"
+}
+
 clean_up() {
     if mountpoint -q "$work/mnt"; then "$MENDFS" unmount "$work/mnt" >&2 || umount --lazy "$work/mnt"; fi
     kill "${started[@]}" 2>/dev/null || true
@@ -109,7 +119,7 @@ clean_up() {
 
 # Runs in the mount's namespace, and prints one line of JSON for each repair.
 measure() {
-    local k=$1 m=$2 i r strategy members=() written
+    local k=$1 m=$2 i r strategy members=()
     work=$(mktemp -d) started=() servers=()
     trap clean_up EXIT
     export MENDFS_KEY_FILE=$work/key
@@ -132,7 +142,7 @@ measure() {
     }
     limit_mount $((MBIT * (k + m)))
     "$MENDFS" mount --create --parity "$m" "$work/mnt" "${members[@]}" >&2
-    written=$(head -c $((k * SHARE_MIB))M /dev/urandom | tee "$work/mnt/data" | cksum)
+    fill "$k"
     "$MENDFS" unmount "$work/mnt" >&2
     "$MENDFS" mount --repair manual "$work/mnt" "${members[@]}" >&2
 
@@ -150,7 +160,7 @@ measure() {
     "$MENDFS" unmount "$work/mnt" >&2
     for ((i = k + 1; i <= k + m; i++)); do rm -r "$work/d$i"/*; done
     "$MENDFS" mount -o ro "$work/mnt" "${members[@]}" >&2
-    [[ $(cksum <"$work/mnt/data") == "$written" ]] || fail "the rebuilt servers give back other bytes"
+    cat "$work"/mnt/* | cmp - "$work/data" >&2 || fail "the rebuilt servers give back other bytes"
 }
 
 if [[ ${1:-} == --inside ]]; then measure "$2" "$3"; else main "$@"; fi
