@@ -3,8 +3,8 @@
 use std::arch::x86_64::*;
 use std::array;
 
-use super::super::MAX_SHARDS;
 use super::super::field::multiply;
+use super::super::{BLOCK, MAX_SHARDS};
 use super::crc::{Divided, Folded, Remainder};
 use super::{GROUP, Kernel, is_balanced, portable};
 
@@ -34,7 +34,7 @@ pub fn available() -> impl Iterator<Item = Kernel> {
 #[target_feature(enable = "gfni,avx512f,avx512bw")]
 unsafe fn gfni_avx512(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
     // SAFETY: `Kernel::multiply` checked the shapes, and the instructions are enabled above.
-    unsafe { product::<Gfni512, 4>(matrix, inputs, outputs) }
+    unsafe { product::<Gfni512, 2>(matrix, inputs, outputs) }
 }
 
 #[target_feature(enable = "gfni,avx2")]
@@ -239,16 +239,13 @@ impl<'a, const ROWS: usize, const BALANCED: bool> Pass<'a, ROWS, BALANCED> {
     }
 }
 
-/// Asks for a later tile than this one. The processor's own guesses stop at the end of each page,
-/// and it follows only a few streams.
+/// Asks for this part of the next row, since the processor's own guesses stop at the end of each
+/// page. It goes to the second-level cache: requests for the first hold up the loads of this row.
 #[inline(always)]
 fn prefetch(start: *const u8, len: usize) {
-    const TILES_AHEAD: usize = 4;
     for line in 0..len / LINE {
         // SAFETY: a prefetch is only a hint, and any address will do.
-        unsafe {
-            _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(TILES_AHEAD * len + line * LINE).cast())
-        };
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(start.wrapping_add(BLOCK + line * LINE).cast()) };
     }
 }
 
