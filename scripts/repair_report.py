@@ -107,7 +107,7 @@ def misses(samples: list[Sample]) -> Iterator[str]:
             yield f"{name}: {speed_up(s, samples):.2f} times forward, not {SPEED_UPS[s.case]}"
 
 
-GROUP, BAR, PLOT, MARGIN = 96, 20, 170, 52
+GROUP, BAR, PLOT, MARGIN = 116, 25, 170, 52
 
 
 def text(x: float, y: float, words: str, extra: str = 'text-anchor="middle"') -> str:
