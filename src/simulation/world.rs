@@ -28,6 +28,8 @@ pub struct World<'a> {
     segment_bytes: usize,
     pub options: Options,
     volume: Option<Volume>,
+    /// For the next mount only.
+    accept_rollback: bool,
 
     pub model: Model,
     pub open: Option<Ino>,
@@ -63,6 +65,7 @@ impl<'a> World<'a> {
             segment_bytes: 32 << 10 << (2 * random.u32(..3)),
             options: Options { limits, ..Options::default() },
             volume: None,
+            accept_rollback: false,
             model: Model::new(),
             open: None,
             moments: Vec::new(),
@@ -160,9 +163,12 @@ impl<'a> World<'a> {
     }
 
     pub fn note_members(&mut self) {
+        self.members = self.seated().collect();
+    }
+
+    fn seated(&self) -> impl Iterator<Item = usize> {
         let seats = self.volume().pool().seats();
-        let is_member = |&disk: &usize| seats.iter().any(|seat| seat.address == self.address(disk));
-        self.members = (0..DISKS).filter(is_member).collect();
+        (0..DISKS).filter(move |&disk| seats.iter().any(|seat| seat.address == self.address(disk)))
     }
 
     fn remount(&mut self) -> Result<()> {
@@ -220,12 +226,14 @@ impl<'a> World<'a> {
         let moment = moment.expect("the files are as they never were since the last sync");
 
         if self.volume().pool().is_read_only() {
-            // Only members that might hold a volume of their own are a reason for doubt.
-            let silent =
-                self.harmed.iter().filter(|&&disk| self.disks[disk].fault().is_some()).count();
-            let doubted =
-                silent > 0 && self.codes.iter().any(|code| self.harmed.len() >= code.data());
+            // Only members that might hold a volume of their own are a reason for doubt. So is a
+            // new one that has no root yet, which cannot be told from one that was wiped.
+            let silent = self.harmed.iter().any(|&disk| self.disks[disk].fault().is_some());
+            let new = self.seated().filter(|disk| !self.members.contains(disk)).count();
+            let unheard = self.harmed.len() + new;
+            let doubted = (silent || new > 0) && self.codes.iter().any(|it| unheard >= it.data());
             assert!(doubted, "read-only: {:?}", self.volume().warnings);
+            self.accept_rollback = !silent;
             self.mark("read-only mount");
             self.end_faults();
             return self.mount();
@@ -265,7 +273,7 @@ impl<'a> World<'a> {
             seed: self.random.u64(..),
             holder: "the simulation".into(),
             access: Access::Write,
-            accept_rollback: false,
+            accept_rollback: std::mem::take(&mut self.accept_rollback),
             parallel: false,
             segment_bytes: Some(self.segment_bytes),
         }
@@ -278,9 +286,17 @@ impl<'a> World<'a> {
         assert_eq!(self.fs().statistics().unwrap().inodes as usize, self.model.named(None).0.len());
         let segments = self.volume().pool().catalog.all();
         let shards: usize = segments.iter().map(|segment| segment.code().shards()).sum();
-        let objects = self.members.iter().flat_map(|&disk| self.disks[disk].objects().into_keys());
-        let objects: Vec<_> = objects.filter(|name| name != "label" && name != "root").collect();
-        assert_eq!(objects.len(), shards, "{objects:?}");
+        assert_eq!(self.count_objects(".shard"), shards);
+        assert_eq!(self.count_objects(".journal"), 0);
+        // A disk that lost power alone may have brought a draft back, which the next mount removes.
+        self.volume = None;
+        self.mount().unwrap();
+        assert_eq!(self.count_objects(".draft"), 0);
+    }
+
+    fn count_objects(&self, suffix: &str) -> usize {
+        let names = self.members.iter().flat_map(|&disk| self.disks[disk].objects().into_keys());
+        names.filter(|name| name.as_encoded_bytes().ends_with(suffix.as_bytes())).count()
     }
 }
 

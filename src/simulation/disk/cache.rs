@@ -65,6 +65,7 @@ impl File {
     /// Each sector of each write arrives or not, on its own. One that does not may be left as noise.
     fn lose_power(&mut self, luck: Luck, random: &mut Rng) {
         let mut writes = std::mem::take(&mut self.unsynced);
+        writes.retain(|(_, bytes)| !bytes.is_empty());
         random.shuffle(&mut writes);
         for (offset, bytes) in writes {
             let end = offset + bytes.len();
