@@ -203,57 +203,38 @@ impl<'a, const ROWS: usize, const BALANCED: bool> Pass<'a, ROWS, BALANCED> {
         at: usize,
         mut visit: impl FnMut(usize, *const u8),
     ) {
-        let width = self.inputs.len();
-        // SAFETY: the caller keeps the tile inside every slice, and no column reaches `width`.
+        let Self { matrix, inputs, outputs } = *self;
+        let multiplied = ROWS - usize::from(BALANCED);
+        // SAFETY: the caller keeps the tile inside every slice, and `matrix` has `ROWS` rows.
         // Any bytes are a valid `V`, and all accesses are unaligned ones.
         unsafe {
             let mut sums: [[V; WIDE]; ROWS] = std::mem::zeroed();
-            let odd = width % 2;
-            if odd == 1 {
-                visit(0, self.add_input(0, at, &mut sums));
-            }
-            // Two at a time, because AVX-512 adds three vectors in one instruction.
-            for column in (0..width / 2).map(|pair| odd + 2 * pair) {
-                visit(column, self.add_input(column, at, &mut sums));
-                visit(column + 1, self.add_input(column + 1, at, &mut sums));
+            for (column, input) in inputs.iter().enumerate() {
+                let part = input.as_ptr().add(at);
+                let vectors = part.cast::<[V; WIDE]>().read_unaligned();
+                prefetch(part, size_of::<[V; WIDE]>());
+                visit(column, part);
+                for (row, sums) in sums.iter_mut().enumerate() {
+                    let coefficient = *matrix.get_unchecked(row * inputs.len() + column);
+                    for lane in 0..WIDE {
+                        sums[lane] = match row < multiplied {
+                            true => sums[lane].add_product(coefficient, vectors[lane]),
+                            false => sums[lane].add(vectors[lane]),
+                        };
+                    }
+                }
             }
             if BALANCED {
-                let (others, last) = sums.split_at_mut(ROWS - 1);
+                let (others, last) = sums.split_at_mut(multiplied);
                 for other in others {
                     for lane in 0..WIDE {
                         last[0][lane] = last[0][lane].add(other[lane]);
                     }
                 }
             }
-            for (output, sums) in self.outputs.into_iter().zip(sums) {
-                output.add(at).cast::<[V; WIDE]>().write_unaligned(sums);
+            for row in 0..ROWS {
+                outputs[row].add(at).cast::<[V; WIDE]>().write_unaligned(sums[row]);
             }
-        }
-    }
-
-    /// Adds one input's share to a tile's sums, and returns where its part starts.
-    #[inline(always)]
-    unsafe fn add_input<V: Vector, const WIDE: usize>(
-        &self,
-        column: usize,
-        at: usize,
-        sums: &mut [[V; WIDE]; ROWS],
-    ) -> *const u8 {
-        // SAFETY: as in `tile`, and `matrix` has `ROWS` rows.
-        unsafe {
-            let part = self.inputs.get_unchecked(column).as_ptr().add(at);
-            let vectors = part.cast::<[V; WIDE]>().read_unaligned();
-            prefetch(part, size_of::<[V; WIDE]>());
-            for (row, sums) in sums.iter_mut().enumerate() {
-                let coefficient = *self.matrix.get_unchecked(row * self.inputs.len() + column);
-                for lane in 0..WIDE {
-                    sums[lane] = match BALANCED && row == ROWS - 1 {
-                        true => sums[lane].add(vectors[lane]),
-                        false => sums[lane].add_product(coefficient, vectors[lane]),
-                    };
-                }
-            }
-            part
         }
     }
 }
