@@ -92,7 +92,7 @@ fn removed(number: usize) -> bool {
 # The first of these that fails gets the credit.
 JUDGES = {
     "the simulation": "simulation::nothing_acknowledged_is_ever_lost",
-    "the test of forged blocks": "simulation::cases",
+    "the staged cases": "simulation::cases",
     "the tests of the exchange": "member::exchange",
 }
 

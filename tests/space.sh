@@ -129,6 +129,22 @@ test_df_is_honest_with_more_members_than_shards() {
     df_says_what_fits
 }
 
+test_scattered_deletions_on_a_full_volume_leave_room_for_its_metadata() {
+    local round
+    own_disks 16M 16M 16M
+    mendfs mount --create mnt disks/{1..3}
+    (cd mnt && seq --format '%0250g' 12000 | xargs touch)
+    remount disks/{1..3}
+    fill mnt/file
+    for round in {1..6}; do
+        (cd mnt && seq --format '%0250g' "$round" 50 12000 | xargs rm)
+        remount disks/{1..3}
+    done
+    is_filled mnt/file
+    rm mnt/file
+    eventually noise mnt/new 1M
+}
+
 test_a_full_volume_refuses_writes_keeps_its_data_and_lets_rm_make_room() {
     own_disks 16M 16M 16M 16M 16M 16M
     mendfs mount --create mnt disks/{1..6}

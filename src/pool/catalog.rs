@@ -10,6 +10,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::Segment;
+use crate::code::ShardIndex;
 use crate::member::{JournalId, MemberId, Name, SegmentId};
 
 #[derive(Default)]
@@ -36,6 +37,15 @@ pub struct Version(u64);
 impl Catalog {
     pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
         self.0.read().current.get(&id).cloned()
+    }
+
+    /// The current segment that `name` is a shard of, wherever it lies.
+    pub(super) fn shard(&self, name: Name) -> Option<(Arc<Segment>, ShardIndex)> {
+        let Name::Shard(key, index) = name else { return None };
+        let is_it = |segment: &Arc<Segment>| {
+            segment.coding.key == key && index.get() < segment.code().shards()
+        };
+        Some((self.get(key.id).filter(is_it)?, index))
     }
 
     /// Holding the result keeps dead segments from being deleted, so let it go soon.
@@ -123,10 +133,11 @@ impl Catalog {
         self.0.write().strays.push((member, name));
     }
 
-    /// Hands over the objects that nothing refers to any more.
-    pub(super) fn take_garbage(&self) -> Vec<(MemberId, Name)> {
+    /// Hands over the objects that nothing refers to any more. Strays are safe only once this mount
+    /// has a root: until then, a newer one than it has seen could refer to them.
+    pub(super) fn take_garbage(&self, strays: bool) -> Vec<(MemberId, Name)> {
         let mut inner = self.0.write();
-        let mut garbage = std::mem::take(&mut inner.strays);
+        let mut garbage = if strays { std::mem::take(&mut inner.strays) } else { Vec::new() };
         inner.loose.retain(|_, segments| {
             for free in segments.extract_if(.., |segment| Arc::strong_count(segment) == 1) {
                 garbage.extend(free.placement().map(|(index, member)| (member, free.name(index))));

@@ -63,8 +63,8 @@ impl Visit {
         format!("{}: {seen}", self.address)
     }
 
-    /// The member that this place is labelled as, if it holds nothing but the label.
-    pub fn unused(&self, settings: &Settings) -> Option<Identity> {
+    /// The member that this place is labelled as, if it holds at most `leftovers` beside the label.
+    pub fn unused(&self, settings: &Settings, leftovers: &[Name]) -> Option<Identity> {
         let Contents::Member { identity, .. } = self.probe.as_ref().ok()?.contents else {
             return None;
         };
@@ -73,14 +73,21 @@ impl Visit {
             .attach(identity, settings.access)
             .and_then(|()| member.list())
             .ok()?
-            .is_empty()
+            .iter()
+            .all(|name| leftovers.contains(name))
             .then_some(identity)
     }
 
     /// The record of a member that is to be made here.
-    pub fn new_record(&self, settings: &Settings, identity: Identity) -> Result<MemberRecord> {
+    pub fn new_record(
+        &self,
+        settings: &Settings,
+        identity: Identity,
+        leftovers: &[Name],
+    ) -> Result<MemberRecord> {
         let probe = self.probe.clone().map_err(|error| Error::member(&self.address, error))?;
-        if probe.contents != Contents::Vacant && self.unused(settings) != Some(identity) {
+        if probe.contents != Contents::Vacant && self.unused(settings, leftovers) != Some(identity)
+        {
             return Err(Error::Refused(format!(
                 "{}; a new member must be empty, so it is left alone",
                 self.describe()

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::root::Root;
 use super::{Error, Pool, Seat};
 use crate::code::{Code, ShardIndex, checksum};
-use crate::member::{self, JournalId, MemberId, Name, SECTOR, VolumeId, envelope};
+use crate::member::{self, JournalId, Member, MemberId, Name, SECTOR, VolumeId, envelope};
 
 const MAGIC: &envelope::Magic = b"MENDJRNL";
 
@@ -169,6 +169,19 @@ fn decode(code: Code, pieces: &[(ShardIndex, &Piece)]) -> Option<Vec<u8>> {
     Some(record)
 }
 
+/// Empty if the member has no such journal. A member that has gone gives the same error as that,
+/// so it must first show that it is still there.
+fn read_whole(member: &dyn Member, id: JournalId) -> member::Result<Vec<u8>> {
+    let read = || match member.read_all(Name::Journal(id)) {
+        Err(member::Error::Missing) => Ok(None),
+        bytes => bytes.map(Some),
+    };
+    match read()? {
+        Some(bytes) => Ok(bytes),
+        None => member.read_all(Name::Root).and_then(|_| read()).map(Option::unwrap_or_default),
+    }
+}
+
 impl Pool {
     /// The records that follow `root`, and an error if acknowledged ones may lie beyond them.
     /// Only the members in `rooted` can vouch that a record is absent: the others were wiped.
@@ -180,14 +193,13 @@ impl Pool {
         let read = |id: MemberId| {
             let seat =
                 self.seat(id).filter(|seat| rooted.contains(&id) || seat.state().is_readable())?;
-            match seat.member.as_ref()?.read_all(Name::Journal(root.id)) {
-                Err(member::Error::Missing) => Some(Vec::new()),
-                read => read
-                    .inspect_err(|error| {
-                        log::warn!("{}: cannot read its journal: {error}", seat.address)
-                    })
-                    .ok(),
-            }
+            read_whole(seat.member.as_deref()?, root.id)
+                .inspect_err(|error| {
+                    if *error != member::Error::Missing {
+                        log::warn!("{}: cannot read its journal: {error}", seat.address);
+                    }
+                })
+                .ok()
         };
         let journals = self.settings.each(root.journal.clone(), read);
         let read = root

@@ -8,7 +8,7 @@ use super::discover::Visit;
 use super::{Error, Pool, Result, Role, Seat, Segment, State};
 use crate::code::Code;
 use crate::member::shard::Layout;
-use crate::member::{Address, MemberId, Site};
+use crate::member::{Address, MemberId, Name, Site};
 
 /// Every member gets every root, so their number is bounded.
 const MAX_MEMBERS: usize = 256;
@@ -195,7 +195,7 @@ impl Pool {
 
     /// A seat at an empty place, which knows its room and is not in the roster.
     fn vacant_seat(&self, visit: Visit, id: MemberId) -> Result<Arc<Seat>> {
-        let record = visit.new_record(&self.settings, self.identity(id))?;
+        let record = visit.new_record(&self.settings, self.identity(id), &[Name::Root])?;
         let seat = Seat::new(record, visit.member.ok(), String::new(), self.clock().steady());
         if let Ok(probe) = visit.probe {
             let mut seen = seat.seen.lock();

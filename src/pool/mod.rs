@@ -3,6 +3,7 @@
 //! The pool stores runs of bytes and one root. It does not know what they mean.
 
 mod catalog;
+mod claim;
 mod discover;
 mod error;
 mod health;
@@ -71,7 +72,7 @@ pub struct Pool {
     random: Mutex<fastrand::Rng>,
     /// Counts changes that only a new root can record.
     revision: AtomicU64,
-    /// The revision in this mount's last durable root. Until there is one, nothing is deleted.
+    /// The revision in this mount's last durable root. Until there is one, no stray is deleted.
     durable_revision: Mutex<Option<u64>>,
     /// Counts losses, returns and damage, which the repair delay waits out.
     upsets: AtomicU64,

@@ -1,15 +1,16 @@
-//! Makes a new pool, or opens one and decides whether this mount may write.
+//! Makes a new pool, or opens one and decides whether this mount may try to write.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::claim::Basis;
 use super::discover::{Discovery, Visit, discover};
 use super::membership::check_new_members;
 use super::root::{MemberRecord, Root};
-use super::{Catalog, Chores, Error, Pool, Result, Roster, Seat, Settings, State};
+use super::{Catalog, Chores, Error, Pool, Result, Roster, Seat, Settings};
 use crate::code::Code;
 use crate::member::{
     self, Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId,
@@ -23,8 +24,8 @@ pub struct Opened {
     pub contents: Vec<u8>,
     pub journal: Vec<Vec<u8>>,
     pub warnings: Vec<String>,
-    /// The newest epoch that any member has seen, if this mount may write.
-    pub writable_after: Option<Epoch>,
+    /// `None` unless this mount may write.
+    pub basis: Option<Basis>,
 }
 
 impl Pool {
@@ -43,14 +44,17 @@ impl Pool {
         // An attempt that failed halfway has left labels and nothing else. Carry on from it.
         let begun = visits
             .first()
-            .and_then(|visit| visit.unused(&settings))
+            .and_then(|visit| visit.unused(&settings, &[]))
             .map(|identity| identity.volume);
         let volume = begun.unwrap_or_else(|| {
             VolumeId(fastrand::Rng::with_seed(!settings.seed).u128(..).to_le_bytes())
         });
         let mut members = Vec::new();
         for (member, visit) in (1..).map(MemberId).zip(visits) {
-            members.push((visit.new_record(&settings, Identity { volume, member })?, Some(visit)));
+            members.push((
+                visit.new_record(&settings, Identity { volume, member }, &[])?,
+                Some(visit),
+            ));
         }
         let root = Root {
             volume,
@@ -72,7 +76,7 @@ impl Pool {
 
     /// Reads the newest root and its journal. It writes nothing.
     pub fn open(settings: Settings, named: &[Address]) -> Result<Opened> {
-        let Discovery { root, members, mut warnings } = discover(&settings, named)?;
+        let Discovery { mut root, members, mut warnings } = discover(&settings, named)?;
         let visits =
             || members.iter().filter_map(|(record, visit)| Some((record.id, visit.as_ref()?)));
         let rooted: BTreeSet<_> = visits()
@@ -112,40 +116,9 @@ impl Pool {
             }
             None => {}
         }
-        Ok(Opened {
-            pool,
-            contents: root.contents,
-            journal,
-            warnings,
-            writable_after: writable.then_some(newest),
-        })
-    }
-
-    /// Becomes the writer: takes a new epoch and stores it on the members.
-    pub fn claim(&self, after: Epoch) -> Result<()> {
-        self.draw_epoch(after);
-        self.look(true);
-        for seat in self.seats().iter().filter(|seat| seat.state() == State::Lost) {
-            if let Err(error) = self.remake(seat, false) {
-                log::warn!("cannot restore a label: {error}");
-            }
-            self.look_at(seat, true);
-        }
-        self.check_writable()
-    }
-
-    /// Stops being the writer.
-    pub fn resign(&self) {
-        self.epoch.store(0, Ordering::Relaxed);
-    }
-
-    /// The clock and chance keep epochs apart even between mounts that never heard of each other.
-    fn draw_epoch(&self, after: Epoch) {
-        let base = after.0.max(self.clock().wall().as_nanos() as u64);
-        let epoch = Epoch(base.saturating_add(self.random.lock().u64(1..1 << 24)));
-        self.epoch.store(epoch.0, Ordering::Relaxed);
-        // Nothing is deleted before this mount's first root.
-        self.catalog.retire_journals_before(JournalId { epoch, checkpoint: 0 });
+        let (contents, records) = (std::mem::take(&mut root.contents), journal.len());
+        let basis = writable.then_some(Basis { epoch: newest, root, rooted, records });
+        Ok(Opened { pool, contents, journal, warnings, basis })
     }
 
     fn assemble(

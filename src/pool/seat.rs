@@ -61,6 +61,8 @@ pub(super) struct Seen {
     pub detached: bool,
     pub role: Role,
     pub errors: u64,
+    /// It is foreign because another mount has it.
+    pub taken: bool,
     /// It is failing for lack of space.
     pub full: bool,
     /// When it last failed a write, and how long it then has to wait for another chance.
@@ -88,6 +90,7 @@ impl Seat {
             detached,
             role,
             errors,
+            taken: false,
             full: false,
             penalty: None,
             needs_survey: true,
@@ -129,6 +132,10 @@ impl Seat {
     pub fn takes_shards(&self) -> bool {
         let seen = self.seen.lock();
         seen.state == State::Online && seen.role == Role::Active
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.seen.lock().taken
     }
 
     pub fn describe(&self) -> String {

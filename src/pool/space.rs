@@ -18,17 +18,16 @@ const UNLIMITED: u64 = 1 << 50;
 impl Pool {
     /// The size of a full segment. It is smaller on small members, to keep the reserve small.
     pub fn segment_bytes(&self) -> usize {
-        self.settings
-            .segment_bytes
-            .unwrap_or_else(|| self.shard_bytes() as usize * self.code().data())
+        let data = self.code().data();
+        self.settings.segment_bytes.unwrap_or_else(|| self.shard_bytes(data) as usize * data)
     }
 
-    fn shard_bytes(&self) -> u64 {
+    fn shard_bytes(&self, data: usize) -> u64 {
         let seats = self.seats();
         let totals = seats
             .iter()
             .filter_map(|seat| Some(seat.space()?.total / neighbours(&seats, &seat.site())));
-        let largest = u64::from(MAX_SEGMENT) / self.code().data() as u64;
+        let largest = u64::from(MAX_SEGMENT) / data as u64;
         (totals.min().unwrap_or(UNLIMITED) / 128).clamp(SHARD_STEP, largest) / SHARD_STEP
             * SHARD_STEP
     }

@@ -23,7 +23,7 @@ impl Pool {
         let _one_at_a_time = seat.looking.lock();
         seat.seen.lock().needs_survey |= thorough;
         if let Err(error) = member.probe().and_then(|probe| self.judge(seat, member, probe)) {
-            self.set_state(seat, state_after(&error, State::Offline), error.to_string());
+            self.set_failed(seat, &error, State::Offline);
         }
     }
 
@@ -129,22 +129,38 @@ impl Pool {
                 self.upset();
             }
         }
+        let mut names: Vec<_> = names.into_iter().collect();
+        names.sort();
+        self.take_back(seat, &names);
         if !self.is_read_only() {
-            let mut strays: Vec<_> = names.into_iter().collect();
-            strays.sort();
-            self.catalog.note_strays(seat.id, strays.into_iter());
+            self.catalog.note_strays(seat.id, names.into_iter());
         }
         Ok(())
     }
 
-    /// Makes the lost members again, empty. It does nothing while the volume could not fill them,
+    /// Uses a member's old copies of shards that were moved off it, where nothing else would do.
+    fn take_back(&self, seat: &Seat, names: &[Name]) {
+        let reach = self.reach();
+        for &name in names {
+            if let Some((segment, index)) = self.catalog.shard(name)
+                && segment.index_on(seat.id).is_none()
+                && reach.absent(&segment).contains(index)
+                && reach.absent(&segment).len() > segment.code().parity()
+            {
+                self.catalog.replace(&segment, self.relocate(&segment, &[(index, seat.id)]));
+            }
+        }
+    }
+
+    /// Makes the lost members again, empty. It does nothing while too many are gone to fill them,
     /// so that directories which were only moved aside can be put back.
     pub fn remake_lost(&self) -> Vec<Error> {
         let lost = self
             .seats()
             .into_iter()
             .filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
-        let refilled = self.check_writable().is_ok() && self.health().unreadable == 0;
+        let refilled = self.check_writable().is_ok()
+            && (self.check_readable().is_ok() || self.health().unreadable == 0);
         let results = lost.map(|seat| {
             let remade = self.remake(&seat, refilled);
             self.look_at(&seat, true);
@@ -193,7 +209,7 @@ impl Pool {
             seen.errors +=
                 u64::from(matches!(error, member::Error::Io(_) | member::Error::Damaged(_)));
         }
-        self.set_state(seat, state_after(&error, State::Failing), error.to_string());
+        self.set_failed(seat, &error, State::Failing);
     }
 
     /// Takes note of a shard that could not be read, so that reads avoid it and repair rewrites it.
@@ -214,7 +230,7 @@ impl Pool {
                     self.upset();
                 }
             }
-            _ => self.set_state(&seat, state_after(&error, State::Offline), error.to_string()),
+            _ => self.set_failed(&seat, &error, State::Offline),
         }
     }
 
@@ -226,11 +242,22 @@ impl Pool {
         }
     }
 
+    fn set_failed(&self, seat: &Seat, error: &member::Error, otherwise: State) {
+        use member::Error::{Busy, Damaged, Fenced, Full, Io, Missing, Refused, Unreachable};
+        let state = match error {
+            Unreachable(_) | Refused(_) => State::Offline,
+            Fenced | Busy(_) => State::Foreign,
+            Missing | Damaged(_) | Full | Io(_) => otherwise,
+        };
+        seat.seen.lock().taken = state == State::Foreign;
+        self.set_state(seat, state, error.to_string());
+    }
+
     fn set_state(&self, seat: &Seat, state: State, reason: String) {
         let mut seen = seat.seen.lock();
         let old = std::mem::replace(&mut seen.state, state);
         let first_look = old == State::Offline && seen.reason.is_empty();
-        seen.reason = reason;
+        (seen.reason, seen.taken) = (reason, seen.taken && state == State::Foreign);
         if old.is_readable() != state.is_readable() {
             seen.since = self.clock().steady();
         }
@@ -253,15 +280,4 @@ fn is_at(member: &dyn Member, expected: Identity, mount_point: &OsStr) -> member
     let Probe { contents, site, .. } = member.probe()?;
     let is_there = matches!(contents, Contents::Member { identity, .. } if identity == expected);
     Ok(is_there && site.mount_point == mount_point)
-}
-
-fn state_after(error: &member::Error, otherwise: State) -> State {
-    match error {
-        member::Error::Unreachable(_) | member::Error::Refused(_) => State::Offline,
-        member::Error::Fenced | member::Error::Busy(_) => State::Foreign,
-        member::Error::Missing
-        | member::Error::Damaged(_)
-        | member::Error::Full
-        | member::Error::Io(_) => otherwise,
-    }
 }

@@ -74,6 +74,11 @@ impl Pool {
         Outgoing { seat, shard, upload, frames: Vec::new(), digest: Digest::default() }
     }
 
+    /// Whether the last root lists all the members of a segment, so that a journal may refer to it.
+    pub fn is_rooted(&self, segment: &SegmentRecord) -> bool {
+        segment.shards.iter().all(|&(id, _)| self.seat(id).is_some_and(|seat| seat.is_in_root()))
+    }
+
     /// A copy of the record with shards on other members. Holding it protects what is written there.
     pub fn relocate(&self, segment: &Segment, moves: &[(ShardIndex, MemberId)]) -> Arc<Segment> {
         let _no_deletions = self.sweeping.lock();
@@ -83,12 +88,17 @@ impl Pool {
     /// Deletes garbage. What an absent member holds is found again when it returns.
     pub fn sweep(&self) {
         let _one_at_a_time = self.sweeping.lock();
-        if self.durable_revision.lock().is_none() {
+        if self.is_read_only() {
             return;
         }
+        let (rooted, reach) = (self.durable_revision.lock().is_some(), self.reach());
         let mut garbage: BTreeMap<MemberId, Vec<Name>> = BTreeMap::new();
-        for (member, name) in self.catalog.take_garbage() {
-            garbage.entry(member).or_default().push(name);
+        for (member, name) in self.catalog.take_garbage(rooted) {
+            // An old copy of a shard that is lacking may yet be needed. A later listing finds it again.
+            let shard = self.catalog.shard(name);
+            if shard.is_none_or(|(segment, index)| !reach.lacking(&segment).contains(index)) {
+                garbage.entry(member).or_default().push(name);
+            }
         }
         self.settings.each(garbage.into_iter().collect(), |(member, names)| {
             let Some(seat) = self.seat(member).filter(|seat| seat.state().is_readable()) else {

@@ -9,7 +9,7 @@ use super::scrub::read_shard;
 use super::targets::{self, Target};
 use super::{Job, Task};
 use crate::member::shard::Layout;
-use crate::member::{self, SegmentId};
+use crate::member::{self, Name, SegmentId};
 use crate::pool::{Error, Pool, Result, Role, Segment, ShardSet};
 
 /// A step ends after this long, so that its moves are recorded and other jobs get a turn.
@@ -231,7 +231,8 @@ impl Job<'_> {
         }
     }
 
-    /// Forgets the members that have left, and only then empties them.
+    /// Forgets the members that have left, and only then empties them. Each keeps its root, which
+    /// leads a mount that still names it on to the others, and away from any stale member.
     fn finish_moves(&self) -> Result<()> {
         let gone = self.pool.dismiss();
         if !self.leaves_some_out() && std::mem::take(&mut self.pool.chores.lock().rebalance) {
@@ -240,7 +241,8 @@ impl Job<'_> {
         (self.checkpoint)()?;
         for seat in gone.iter().filter(|seat| seat.state().is_readable()) {
             let empty = |member: &Arc<dyn member::Member>| {
-                member.list()?.into_iter().try_for_each(|name| member.delete(name))
+                let mut names = member.list()?.into_iter().filter(|&name| name != Name::Root);
+                names.try_for_each(|name| member.delete(name))
             };
             if let Err(error) = seat.member.iter().try_for_each(empty) {
                 log::warn!("{} has left, and still holds old shards: {error}", seat.address);

@@ -54,7 +54,7 @@ impl Job<'_> {
             rows.recover(wanted, window.clone());
             for (patient, before) in patients.iter_mut().zip(before) {
                 patient.gains |= good(&rows, patient) > before;
-                patient.take(&rows, window.clone());
+                patient.take(&rows, window.clone(), segment.missing() | rows.unsure);
             }
             fetched += rows.fetched_bytes;
         }
@@ -112,7 +112,8 @@ impl Patient {
         }
     }
 
-    fn take(&mut self, rows: &Rows<'_>, window: std::ops::Range<u64>) {
+    /// `unread` are the shards that may have more than they gave, if only for a moment.
+    fn take(&mut self, rows: &Rows<'_>, window: std::ops::Range<u64>, unread: ShardSet) {
         let mut frames = vec![0; window.clone().count() * FRAME];
         for (row, frame) in window.zip(frames.chunks_mut(FRAME)) {
             let block = rows.block(self.target.0, row);
@@ -121,7 +122,7 @@ impl Patient {
             if block.is_none() {
                 frame[BLOCK] ^= 0xff;
                 self.whole = false;
-                self.risks |= rows.unsure.contains(self.target.0);
+                self.risks |= unread.contains(self.target.0);
             }
         }
         self.digest.add(&frames);

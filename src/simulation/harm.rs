@@ -29,7 +29,7 @@ impl World<'_> {
             false => *self.random.choice(&self.harmed).unwrap(),
         };
         self.harmed.insert(disk);
-        let how = self.random.u32(..14);
+        let how = self.random.u32(..15);
         self.trace(format_args!("harm {how} to disk {disk}"));
         match how {
             0..3 => self.disks[disk].wipe(),
@@ -42,6 +42,7 @@ impl World<'_> {
             7 => self.disks[disk].set_fault(Some(Fault::Flaky)),
             8 => self.disks[disk].set_fault(None),
             9 => self.swap_backup(disk),
+            10 => self.disks[disk].set_fault(Some(Fault::Leaving)),
             _ => self.rot(disk),
         }
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +40,7 @@ impl Store {
 
     pub(super) fn write_checkpoint(&self, durable: &mut Durable) -> Result<()> {
         self.pool.check_writable()?;
+        self.make_room_for_tree();
         durable.journal.iter_mut().for_each(Journal::close);
         let started = self.pool.clock().steady();
         let (usage, closed) = {
@@ -49,6 +51,8 @@ impl Store {
             (state.usage.take_changes(), self.log.closed())
         };
         let written = self.write_frozen(durable, &usage, closed);
+        // A deletion is the way out of a full volume, so that failure does not stop changes.
+        self.stuck.store(!matches!(written, Ok(()) | Err(Error::Full)), Relaxed);
         match written {
             Ok(()) => {
                 (durable.owes_checkpoint, durable.committed_at, durable.checkpointed_at) =

@@ -50,12 +50,15 @@ impl Store {
         if self.log.seal_all(&cut.closed).is_err() {
             return false;
         }
-        let sealed = cut
+        let sealed: Vec<_> = cut
             .closed
             .iter()
             .filter_map(|&id| self.pool.catalog.get(id))
             .map(|segment| segment.record())
             .collect();
+        if !sealed.iter().all(|segment| self.pool.is_rooted(segment)) {
+            return false;
+        }
         let tail = cut.tail.as_ref().map(|(id, offset, bytes)| (*id, *offset, &bytes[..]));
         let record = envelope::encode(&Record { sealed, tail, ops: &ops });
         durable.owes_checkpoint =

@@ -17,7 +17,7 @@ mod usage;
 mod view;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -68,6 +68,8 @@ pub struct Store {
     durable: Mutex<Durable>,
     /// The bytes that may be written before the members are asked about their space again.
     budget: AtomicI64,
+    /// The last checkpoint failed.
+    stuck: AtomicBool,
     /// Rung when a checkpoint is due.
     pub wants_checkpoint: Bell,
 }
@@ -104,6 +106,7 @@ impl Store {
             state: RwLock::default(),
             durable: Mutex::default(),
             budget: AtomicI64::new(0),
+            stuck: AtomicBool::new(false),
             wants_checkpoint: Bell::default(),
         }
     }
@@ -126,17 +129,18 @@ impl Store {
         self.log.full.close();
     }
 
-    /// Holds a writer back until memory is within its limits.
+    /// Holds a writer back until memory is within its limits, and refuses it while changes cannot be saved.
     fn throttle(&self) -> Result<()> {
         self.pool.check_writable()?;
         self.log.drain_backlog()?;
-        let held = self.memory();
-        if held > 2 * self.limits.memtable_bytes {
+        let must_wait =
+            || self.stuck.load(Relaxed) || self.memory() > 2 * self.limits.memtable_bytes;
+        if must_wait() {
             let mut durable = self.durable.lock();
-            if self.memory() > 2 * self.limits.memtable_bytes {
+            if must_wait() {
                 self.write_checkpoint(&mut durable)?;
             }
-        } else if held > self.limits.memtable_bytes {
+        } else if self.memory() > self.limits.memtable_bytes {
             self.wants_checkpoint.ring();
         }
         Ok(())
@@ -144,7 +148,7 @@ impl Store {
 
     fn memory(&self) -> usize {
         let state = self.state.read();
-        state.recent.bytes() + state.pending.len()
+        state.recent.bytes() + state.frozen.bytes() + state.pending.len()
     }
 }
 

@@ -15,17 +15,20 @@ impl Store {
     /// Returns the store and what the user should be told. Nothing is written to any member until
     /// the volume has proved readable. If it then cannot be written, it stays open for reading.
     pub fn open(opened: Opened, limits: Limits) -> Result<(Self, Vec<String>)> {
-        let Opened { pool, contents, journal, mut warnings, writable_after } = opened;
+        let Opened { pool, contents, journal, mut warnings, basis } = opened;
         let store = Self::create(pool, limits);
         store
             .load(&decode(&contents)?)
             .map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
         store.recover(journal)?;
-        if let Some(epoch) = writable_after {
+        if let Some(basis) = basis {
+            store.pool.claim(&basis)?;
             // What the journal gave back may be on fewer members than it should. Nobody sees it
             // until it is as safe as everything else.
-            let claimed = store.pool.claim(epoch).and_then(|()| store.checkpoint_until_settled());
-            if let Err(error) = claimed {
+            let saved =
+                store.pool.check_sole_writer().and_then(|()| store.checkpoint_until_settled());
+            if let Err(error) = saved {
+                store.pool.sweep();
                 store.pool.resign();
                 warnings.push(format!("read-only, because the volume cannot be written: {error}"));
             }
@@ -49,6 +52,10 @@ impl Store {
         for (record, live) in &contents.segments {
             state.tree.live.insert(record.key.id, *live);
             self.pool.catalog.adopt(self.segment(record.clone())?);
+        }
+        if self.pool.check_readable().is_err() {
+            // Members may still have old copies of shards that were moved to the absent ones.
+            self.pool.look(true);
         }
         let (view, mut counts) = (super::View::new(self, &state), BTreeMap::new());
         for entry in view.scan(Key::new(SEGMENT), &[SEGMENT]) {

@@ -54,6 +54,15 @@ impl Store {
         self.budget.fetch_min(self.pool.room().saturating_sub(self.promised()) as i64, Relaxed);
     }
 
+    /// Near the end of the space, a checkpoint needs what the last one freed, and exact figures.
+    pub(super) fn make_room_for_tree(&self) {
+        let tree = self.state.read().tree.live_bytes();
+        if self.pool.room() < 3 * tree {
+            self.pool.sweep();
+            self.pool.measure();
+        }
+    }
+
     /// What is not on the members yet, and room to write the whole tree once more.
     fn promised(&self) -> u64 {
         let state = self.state.read();

@@ -59,6 +59,10 @@ impl Drop for Background {
     fn drop(&mut self) {
         self.stop.close();
         self.volume.pace.stop();
+        // The other threads may take long to end, and whoever stops the daemon may not wait.
+        if let Err(error) = self.volume.fs.sync() {
+            log::warn!("cannot save changes yet: {error}");
+        }
         self.volume.fs.store().stop_sealing();
         self.volume.fs.store().wants_checkpoint.close();
         for thread in self.threads.drain(..) {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Volume;
 use crate::code::kernel_name;
-use crate::member::{self, Access};
+use crate::member::Access;
 use crate::pool::{Health, Pool, Role, Seat, State};
 use crate::repair::{Activity, Report, ScrubReport, Task, moves_pending};
 
@@ -204,7 +204,7 @@ impl Status {
             free_bytes: 0,
             segments: health.segments,
             lacking_segments: health.lacking,
-            advice: advice(health, &members),
+            advice: advice(pool, health, &members),
             members,
             activity: None,
             rearranging: moves_pending(pool),
@@ -217,27 +217,19 @@ impl Status {
     }
 }
 
-impl MemberStatus {
-    /// A seat keeps only the text of its last error.
-    fn is_taken_over(&self) -> bool {
-        let errors = [member::Error::Fenced, member::Error::Busy(String::new())];
-        let reason = self.reason.as_deref().unwrap_or_default();
-        errors.iter().any(|error| reason.starts_with(&error.to_string()))
-    }
-}
-
-fn advice(health: &Health, members: &[MemberStatus]) -> Vec<String> {
-    if members.iter().any(MemberStatus::is_taken_over) {
+fn advice(pool: &Pool, health: &Health, members: &[MemberStatus]) -> Vec<String> {
+    if pool.seats().iter().any(|seat| seat.is_taken()) {
         return vec!["Another mount has taken this volume over. Leave the members as they are, and run `mendfs unmount --force` here.".into()];
     }
     let mut advice = Vec::new();
-    if health.unreadable > 0 {
-        advice.push("Bring back the members that are not online. Nothing is rebuilt or deleted until enough of them return.".into());
+    let waits = health.unreadable > 0 && members.iter().any(|member| !member.state.is_readable());
+    if waits {
+        advice.push("Bring back the members that are not online. The shards that are left are kept until enough of them return.".into());
     } else if health.hopeless > 0 {
         advice.push("More shards are damaged than the code can bear. `mendfs scrub` mends what it can and lists the files that are lost; restore or delete those.".into());
     }
     for MemberStatus { address, state, .. } in
-        members.iter().filter(|member| !member.leaving && health.unreadable == 0)
+        members.iter().filter(|member| !member.leaving && !waits)
     {
         match state {
             State::Offline => {

@@ -45,6 +45,8 @@ struct Weather {
 pub enum Fault {
     /// Not mounted: its mount point is an empty directory of another disk.
     Away,
+    /// Sound until its journal is read, and away from then on.
+    Leaving,
     Full,
     ReadOnly,
     /// Some calls of every kind fail.
@@ -199,6 +201,10 @@ impl Disk for SimulatedDisk {
     }
 
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn DiskFile>> {
+        let reads_journal = mode == Mode::Read && path.extension() == Some("journal".as_ref());
+        if reads_journal && self.fault() == Some(Fault::Leaving) {
+            self.set_fault(Some(Fault::Away));
+        }
         self.call(if mode == Mode::Read { Call::Read } else { Call::Write }, path)?;
         let file = match self.find(path)? {
             (above, name, _) if mode == Mode::Create => {

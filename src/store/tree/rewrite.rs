@@ -30,7 +30,7 @@ impl Tree {
         old: &Version,
         changes: &[Change<'_>],
     ) -> Result<(Version, Vec<Arc<Segment>>)> {
-        let victims = self.victims(old);
+        let victims = self.victims(old, changes.len());
         if changes.is_empty() && victims.is_empty() {
             return Ok((old.clone(), Vec::new()));
         }
@@ -61,29 +61,32 @@ impl Tree {
     /// Whether a checkpoint with no changes would still free a good part of the tree's space.
     pub fn wants_compaction(&self, version: &Version) -> bool {
         let garbage = |id: &SegmentId| self.length(*id).saturating_sub(version.live[id] as usize);
-        self.victims(version).iter().map(garbage).sum::<usize>() > self.pool.segment_bytes() / 64
+        self.victims(version, 0).iter().map(garbage).sum::<usize>() > self.pool.segment_bytes() / 64
     }
 
-    fn victims(&self, version: &Version) -> BTreeSet<SegmentId> {
-        // Moving them now would put them on fewer members.
-        if self.pool.takers().len() < self.pool.code().shards()
-            && version.live.len() < 16 * MOST_SMALL
-        {
-            return version
-                .live
-                .iter()
-                .filter(|&(&id, &live)| (live as usize) < self.length(id) / 8)
-                .map(|(&id, _)| id)
-                .collect();
-        }
-        let small = self.pool.segment_bytes() / 16;
+    /// The segments whose nodes all move in a rewrite with this many changes.
+    fn victims(&self, version: &Version, changes: usize) -> BTreeSet<SegmentId> {
+        let (usual, small) = (self.pool.segment_bytes() / 2, self.pool.segment_bytes() / 16);
+        let (room, whole) = (self.pool.room_to_compact() as usize, version.live_bytes() as usize);
+        // Changed nodes leave garbage behind, and there must always be room to write the whole tree
+        // again. Where this rewrite could use that room up, it writes the whole tree now.
+        let garbage = whole.min(changes.saturating_mul(2 * self.limits.node_bytes));
+        let tight = room < whole + garbage + usual;
+        // While members are away, moving nodes puts them on fewer.
+        let degraded = self.pool.takers().len() < self.pool.code().shards()
+            && version.live.len() < 16 * MOST_SMALL;
         let crowded =
             version.live.values().filter(|&&live| (live as usize) < small).count() > MOST_SMALL;
+
         let mut segments: Vec<_> =
             version.live.iter().map(|(&id, &live)| (live as usize, id)).collect();
-        segments.retain(|&(live, id)| live * 3 < self.length(id) * 2 || (crowded && live < small));
+        segments.retain(|&(live, id)| match (tight, degraded) {
+            (true, _) => true,
+            (false, true) => live < self.length(id) / 8,
+            (false, false) => live * 3 < self.length(id) * 2 || (crowded && live < small),
+        });
         segments.sort();
-        let mut left = self.pool.segment_bytes() / 2;
+        let mut left = if tight { room + usual } else { usual };
         segments
             .into_iter()
             .map_while(|(live, id)| left.checked_sub(live).map(|rest| (left = rest, id).1))
