@@ -9,7 +9,7 @@ fn a_mount_gives_up_if_another_has_written_since_it_read() {
             let late = world.open_again();
             world.put("meanwhile", 100).unwrap();
             if checkpoint {
-                world.checkpoint();
+                world.fs().store().checkpoint().unwrap();
             }
             let error = Volume::open(late, world.options).err().unwrap();
             assert!(error.to_string().contains("another mount"), "{error}");
