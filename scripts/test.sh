@@ -21,9 +21,12 @@ ruff format --no-cache --check scripts tests
 PYTHONPATH=$tools/python python3 -m mypy --strict --cache-dir /dev/null scripts
 cargo clippy --locked --all-targets -- --deny warnings
 
+step "Build"
+cargo build --locked --bins --tests
+
 step "Rust tests"
-cargo build --locked
 cargo test --locked --lib
+cargo test --locked --doc
 
 step "Integration tests"
 sudo=()
