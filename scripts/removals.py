@@ -27,7 +27,7 @@ REMOVALS = [
     ("sync after a rename", "member/directory/folder.rs", "disk.sync_directory(path)?", "()"),
     ("sync of the way to a new member", "member/directory/mod.rs", "self.sync_ancestors()?", "()"),
     ("commit at fsync", "fs/mod.rs", "self.store.commit()?", "()"),
-    ("checkpoint after recovery", "store/recover.rs", "store.checkpoint_until_settled()", "Ok(())"),
+    ("checkpoint after recovery", "store/recover.rs", "self.checkpoint()", "Ok(())"),
     (
         "checksum of a record",
         "member/envelope.rs",

@@ -22,6 +22,14 @@ repair_moves() {
         fail "expected $1 shard sizes by $2 repair, not $facts"
 }
 
+# aligned_sizes LOST: the traffic that theory gives for the shards in d7, at 4+3. Their lengths depend
+# on when commits came, and rows past the last period of 128 are repaired cooperatively.
+aligned_sizes() {
+    stat --format %s d7/*/*.shard | jq --slurp --argjson r "$1" '
+        map((. - 128) / 4100) | (map(. % 128) | add) as $rest
+        | ((add - $rest) * $r * (4 + $r) / ($r + 1) + $rest * (3 + $r)) / add'
+}
+
 test_servers_move_what_the_theory_says_and_the_mount_next_to_nothing() {
     cluster 7
     mendfs mount --create --parity 3 mnt "${members[@]}"
@@ -29,9 +37,9 @@ test_servers_move_what_the_theory_says_and_the_mount_next_to_nothing() {
     remember
     remount --repair manual "${members[@]}"
     wipe 1
-    repair_moves 2.5 aligned
+    repair_moves "$(aligned_sizes 1)" aligned
     wipe 2 3
-    repair_moves 4 aligned
+    repair_moves "$(aligned_sizes 2)" aligned
     wipe 1 4
     repair_moves 5 cooperative --strategy cooperative
     wipe 2 3 4

@@ -30,6 +30,11 @@ is_filled() {
     cmp --bytes "$size" "$1" <(while cat piece; do :; done)
 }
 
+# crowd FILE KIB: the file takes all of its disk but this much.
+crowd() {
+    fallocate --length $(($(df --output=avail "$(dirname "$1")" | tail -n 1) - $2))K "$1"
+}
+
 df_says_what_fits() {
     local promised fitted
     promised=$(available)
@@ -141,8 +146,27 @@ test_scattered_deletions_on_a_full_volume_leave_room_for_its_metadata() {
         remount disks/{1..3}
     done
     is_filled mnt/file
+
+    # Something else takes nearly all that is left, so the tree cannot be written whole.
+    mendfs unmount mnt
+    for round in {1..3}; do crowd "drives/$round/other" 400; done
+    mendfs mount mnt disks/{1..3}
     rm mnt/file
     eventually noise mnt/new 1M
+}
+
+test_shards_that_a_crash_left_unrecorded_do_not_keep_a_full_volume_read_only() {
+    local folder
+    own_disks 16M 16M 16M
+    mendfs mount --create mnt disks/{1..3}
+    sample mnt
+    remember
+    sync mnt
+    crash
+    for folder in disks/*/mendfs-*; do crowd "$folder/00000fffff-0000000000000000-0.shard" 0; done
+    mendfs mount mnt disks/{1..3}
+    unchanged
+    noise mnt/new 1M
 }
 
 test_a_full_volume_refuses_writes_keeps_its_data_and_lets_rm_make_room() {

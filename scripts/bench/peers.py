@@ -124,7 +124,9 @@ class Mendfs(Peer):
     def mount(self) -> None:
         command = [MENDFS, "mount", "--create", "--foreground", *self.options, str(self.root)]
         quiet = os.environ | {"MENDFS_LOG": "error"}
-        self.daemon = subprocess.Popen([*command, *self.members], env=quiet)
+        self.daemon = subprocess.Popen(
+            [*command, *self.members], env=quiet, stdout=subprocess.DEVNULL
+        )
         wait_for(lambda: self.is_mounted() or self.daemon.poll() is not None, 0.002)
         if self.daemon.poll() is not None:
             raise RuntimeError("mendfs did not mount")

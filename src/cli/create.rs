@@ -40,14 +40,7 @@ impl Create {
         let named = members::parse(&self.members)?;
         let settings =
             Connector::new(&self.key)?.settings(&named, Access::Write, "mendfs create")?;
-        let volume = self.shape.create(settings, Options::default(), &named)?;
-        volume.close()?;
-        let (code, free) = (volume.pool().code(), print::size(volume.fs.statistics()?.free_bytes));
-        print::lines(vec![format!(
-            "made a {code} volume with {free} free; any {} of its {} members may be lost",
-            code.parity(),
-            named.len()
-        )])
+        Ok(self.shape.create(settings, Options::default(), &named)?.close()?)
     }
 }
 
@@ -55,6 +48,12 @@ impl Shape {
     pub fn create(self, settings: Settings, options: Options, named: &[Address]) -> Result<Volume> {
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let volume = Volume::create(settings, options, self.code(named.len())?, named, owner)?;
+        let (code, free) = (volume.pool().code(), print::size(volume.fs.statistics()?.free_bytes));
+        print::lines(vec![format!(
+            "made a {code} volume with {free} free; any {} of its {} members may be lost",
+            code.parity(),
+            named.len()
+        )])?;
         volume.pool().crowding().into_iter().for_each(|warning| log::warn!("{warning}"));
         Ok(volume)
     }

@@ -13,7 +13,8 @@ use super::control::{Request, execute};
 use super::members::{self, Connector, Found, KeyFile};
 use super::mounted::Mounted;
 use super::{Failure, Result};
-use crate::member::Access;
+use crate::member::{Access, Address};
+use crate::pool;
 use crate::repair::Activity;
 use crate::system::Bell;
 use crate::volume::{Options, Volume};
@@ -40,7 +41,16 @@ impl TargetArgs {
             return Ok(Found::Mounted(mounted));
         }
         let named = members::parse(&self.names)?;
-        Ok(members::find(&Connector::new(&self.key)?.settings(&named, access, doing)?, &named)?)
+        let settings = Connector::new(&self.key)?.settings(&named, access, doing)?;
+        match (members::find(&settings, &named), &named[..]) {
+            (Err(pool::Error::NoVolume(_)), [Address::Directory(path)]) => {
+                Err(Failure::new(format!(
+                    "no mendfs volume is mounted at {}, nor is that a member of one; name a mount point, or the members of a volume that is not mounted",
+                    path.display()
+                )))
+            }
+            (found, _) => Ok(found?),
+        }
     }
 
     /// Runs a long job on the volume.

@@ -27,6 +27,11 @@ impl Address {
             .to_str()
             .and_then(|text| text.trim().trim_start_matches('\u{feff}').split_once("://"));
         let Some((scheme, rest)) = url else {
+            if text.to_str().is_some_and(looks_remote) {
+                return Err(bad(
+                    "write mend://HOST:PORT or s3://BUCKET/PREFIX, or put ./ before a directory of that name",
+                ));
+            }
             let path = mounts::resolve(Path::new(text)).map_err(|error| bad(&error.to_string()))?;
             return Ok(Self::Directory(path.into()));
         };
@@ -67,6 +72,14 @@ impl Address {
     }
 }
 
+/// A mistyped server or bucket must not become a directory here.
+fn looks_remote(text: &str) -> bool {
+    let text = text.trim().to_ascii_lowercase();
+    let first = text.split('/').next().unwrap_or_default();
+    ["mend:", "mend//", "s3:", "s3//"].iter().any(|scheme| text.starts_with(scheme))
+        || first.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+}
+
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -91,6 +104,7 @@ mod tests {
         assert_eq!(parse("mend://[::1]:7000").unwrap(), "mend://[::1]:7000");
         assert_eq!(parse("S3://pool//a/B/").unwrap(), "s3://pool/a/B");
         assert_eq!(parse("/no such/./disk/").unwrap(), "/no such/disk");
+        assert!(parse("./nas:7400").unwrap().ends_with("/nas:7400"));
     }
 
     #[test]
@@ -99,6 +113,10 @@ mod tests {
             ("mend://nas", "HOST:PORT"),
             ("mend://a:70000", "HOST:PORT"),
             ("s3://", "BUCKET"),
+            ("127.0.0.1:7400", "mend://"),
+            ("Mend:/nas:7400", "mend://"),
+            ("mend//nas:7400", "mend://"),
+            ("s3:pool/a", "s3://"),
             ("ftp://a", "directory"),
         ] {
             assert!(parse(text).unwrap_err().to_string().contains(hint), "{text}");

@@ -133,11 +133,11 @@ impl Catalog {
         self.0.write().strays.push((member, name));
     }
 
-    /// Hands over the objects that nothing refers to any more. Strays are safe only once this mount
-    /// has a root: until then, a newer one than it has seen could refer to them.
-    pub(super) fn take_garbage(&self, strays: bool) -> Vec<(MemberId, Name)> {
+    /// Hands over the objects that nothing refers to any more; of the strays, only those that are due.
+    pub(super) fn take_garbage(&self, is_due: impl Fn(Name) -> bool) -> Vec<(MemberId, Name)> {
         let mut inner = self.0.write();
-        let mut garbage = if strays { std::mem::take(&mut inner.strays) } else { Vec::new() };
+        let mut garbage: Vec<_> =
+            inner.strays.extract_if(.., |&mut (_, name)| is_due(name)).collect();
         inner.loose.retain(|_, segments| {
             for free in segments.extract_if(.., |segment| Arc::strong_count(segment) == 1) {
                 garbage.extend(free.placement().map(|(index, member)| (member, free.name(index))));

@@ -36,7 +36,8 @@ impl Pool {
         if self.seats().iter().any(|seat| seat.is_taken()) || self.has_moved_on(basis) {
             self.resign();
             return Err(Error::Refused(
-                "another mount used the volume while this one was starting; try again".into(),
+                "another mount may have used the volume while this one was starting; try again"
+                    .into(),
             ));
         }
         Ok(())
@@ -67,17 +68,31 @@ impl Pool {
         let base = after.0.max(self.clock().wall().as_nanos() as u64);
         let epoch = Epoch(base.saturating_add(self.random.lock().u64(1..1 << 24)));
         self.epoch.store(epoch.0, Ordering::Relaxed);
-        // No listed object is deleted before this mount's first root.
+        // No journal is deleted before this mount's first root.
         self.catalog.retire_journals_before(JournalId { epoch, checkpoint: 0 });
     }
 
+    /// Deletes the shards that a crash has left unrecorded, to make room for this mount's first root.
+    /// With every member heard, there is no newer root that could refer to them.
+    pub fn sweep_unrecorded(&self, basis: &Basis) {
+        if self.seats().iter().all(|seat| seat.state().is_readable()) {
+            let first = basis.root.next_segment;
+            self.sweep_strays(|name| matches!(name, Name::Shard(key, _) if key.id >= first));
+        }
+    }
+
+    /// True also if that cannot be ruled out.
     fn has_moved_on(&self, Basis { root, rooted, records, .. }: &Basis) -> bool {
-        let root_of = |&id: &MemberId| {
-            let seat = self.seat(id).filter(|seat| seat.state().is_readable())?;
+        let mut seats = self.seats();
+        seats.retain(|seat| rooted.contains(&seat.id) && seat.state().is_readable());
+        let roots = self.settings.each(seats, |seat| {
             Root::decode(&seat.member.as_ref()?.read_all(Name::Root).ok()?).ok()
-        };
-        let roots = self.settings.each(rooted.iter().collect(), root_of);
+        });
+        let (journal, doubt) = self.read_journal(root, rooted);
+        let unread = roots.iter().filter(|now| now.is_none()).count();
+        let unsure = doubt.is_some() || unread >= root.code.data();
         roots.iter().flatten().any(|now| now.id > root.id)
-            || self.read_journal(root, rooted).0.len() > *records
+            || journal.len() > *records
+            || (unsure && !self.settings.accept_rollback)
     }
 }

@@ -245,8 +245,12 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
     }
     let strangers = visits.iter().filter(|visit| visit.named);
     let warnings = strangers
-        .map(|visit| {
-            format!("{}; it is not a member of this volume, and is left alone", visit.describe())
+        .map(|visit| match visit.holds(root.volume) {
+            Some(_) => format!("{} has left this volume, and need not be named", visit.address),
+            None => format!(
+                "{}; it is not a member of this volume, and is left alone",
+                visit.describe()
+            ),
         })
         .collect();
     Discovery { root, members, warnings }

@@ -32,6 +32,7 @@ use crate::member::{Access, Connect, Epoch, Identity, Label, MemberId, SegmentId
 use crate::system::clock::Clock;
 use crate::system::in_parallel;
 pub use catalog::Catalog;
+pub use claim::Basis;
 pub use error::{Error, Result};
 pub use health::Health;
 pub use journal::Journal;
@@ -72,7 +73,7 @@ pub struct Pool {
     random: Mutex<fastrand::Rng>,
     /// Counts changes that only a new root can record.
     revision: AtomicU64,
-    /// The revision in this mount's last durable root. Until there is one, no stray is deleted.
+    /// The revision in this mount's last durable root.
     durable_revision: Mutex<Option<u64>>,
     /// Counts losses, returns and damage, which the repair delay waits out.
     upsets: AtomicU64,

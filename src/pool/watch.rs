@@ -147,7 +147,10 @@ impl Pool {
                 && reach.absent(&segment).contains(index)
                 && reach.absent(&segment).len() > segment.code().parity()
             {
-                self.catalog.replace(&segment, self.relocate(&segment, &[(index, seat.id)]));
+                // It may have been moved because it was bad, so the newer copy must stay.
+                let taken_back = self.relocate(&segment, &[(index, seat.id)]);
+                taken_back.set_suspect(index, true);
+                self.catalog.replace(&segment, taken_back);
             }
         }
     }

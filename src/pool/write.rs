@@ -87,13 +87,19 @@ impl Pool {
 
     /// Deletes garbage. What an absent member holds is found again when it returns.
     pub fn sweep(&self) {
+        // Until this mount has a root, the next could go on from another, which refers to strays.
+        let rooted = self.durable_revision.lock().is_some();
+        self.sweep_strays(|_| rooted);
+    }
+
+    pub(super) fn sweep_strays(&self, is_due: impl Fn(Name) -> bool) {
         let _one_at_a_time = self.sweeping.lock();
         if self.is_read_only() {
             return;
         }
-        let (rooted, reach) = (self.durable_revision.lock().is_some(), self.reach());
+        let reach = self.reach();
         let mut garbage: BTreeMap<MemberId, Vec<Name>> = BTreeMap::new();
-        for (member, name) in self.catalog.take_garbage(rooted) {
+        for (member, name) in self.catalog.take_garbage(is_due) {
             // An old copy of a shard that is lacking may yet be needed. A later listing finds it again.
             let shard = self.catalog.shard(name);
             if shard.is_none_or(|(segment, index)| !reach.lacking(&segment).contains(index)) {

@@ -89,6 +89,12 @@ impl World<'_> {
     pub fn heal(&mut self) -> Result<()> {
         self.trace(format_args!("heal"));
         self.end_faults();
+        self.volume().pool().look(false);
+        if self.volume().pool().seats().iter().any(|seat| seat.is_taken()) {
+            // A mount that crashed had claimed it with a greater epoch. Only a new mount goes above.
+            self.mark("fenced by a dead mount");
+            self.reopen()?;
+        }
         self.repair()?;
         // The first scrub may only finish one that a crash has cut short.
         let cut_short = self.volume().pool().chores.lock().scrub_from.is_some();

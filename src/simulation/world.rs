@@ -211,6 +211,13 @@ impl<'a> World<'a> {
         }
     }
 
+    /// A clean unmount and mount, with no harm in between.
+    pub fn reopen(&mut self) -> Result<()> {
+        self.volume().close()?;
+        self.open = None;
+        self.mount()
+    }
+
     fn mount(&mut self) -> Result<()> {
         self.stir();
         let opened = Pool::open(self.settings(), &self.addresses())?;
@@ -289,8 +296,7 @@ impl<'a> World<'a> {
         assert_eq!(self.count_objects(".shard"), shards);
         assert_eq!(self.count_objects(".journal"), 0);
         // A disk that lost power alone may have brought a draft back, which the next mount removes.
-        self.volume = None;
-        self.mount().unwrap();
+        self.reopen().unwrap();
         assert_eq!(self.count_objects(".draft"), 0);
     }
 

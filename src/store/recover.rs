@@ -9,7 +9,7 @@ use super::key::{SEGMENT, USAGE};
 use super::{Key, Limits, Store, decode};
 use crate::member::SegmentId;
 use crate::member::shard::MAX_SEGMENT;
-use crate::pool::{Error, Opened, Result, Segment, SegmentRecord};
+use crate::pool::{Basis, Error, Opened, Result, Segment, SegmentRecord};
 
 impl Store {
     /// Returns the store and what the user should be told. Nothing is written to any member until
@@ -23,11 +23,7 @@ impl Store {
         store.recover(journal)?;
         if let Some(basis) = basis {
             store.pool.claim(&basis)?;
-            // What the journal gave back may be on fewer members than it should. Nobody sees it
-            // until it is as safe as everything else.
-            let saved =
-                store.pool.check_sole_writer().and_then(|()| store.checkpoint_until_settled());
-            if let Err(error) = saved {
+            if let Err(error) = store.take_over(&basis) {
                 store.pool.sweep();
                 store.pool.resign();
                 warnings.push(format!("read-only, because the volume cannot be written: {error}"));
@@ -38,11 +34,17 @@ impl Store {
         Ok((store, warnings))
     }
 
-    /// A member that fails during the first checkpoint need not spoil the second.
-    fn checkpoint_until_settled(&self) -> Result<()> {
-        self.checkpoint().or_else(|_| {
+    /// What the journal gave back may be on fewer members than it should. Nobody sees it until a
+    /// checkpoint has made it as safe as everything else.
+    fn take_over(&self, basis: &Basis) -> Result<()> {
+        let save = || self.pool.check_sole_writer().and_then(|()| self.checkpoint());
+        // A member that fails during the first try need not spoil the second.
+        save().or_else(|error| {
+            if matches!(error, Error::Full) {
+                self.pool.sweep_unrecorded(basis);
+            }
             self.pool.look(false);
-            self.checkpoint()
+            save()
         })
     }
 

@@ -132,7 +132,7 @@ impl Mount {
             }
             Err(error @ pool::Error::NoVolume(_)) => {
                 return Err(Failure::new(format!(
-                    "{error}\nCheck the paths, or pass --create to make a volume there"
+                    "{error}\nName each member, not the directory above them; or pass --create to make a volume there"
                 )));
             }
             // There are labels and no root. Creating goes on only if there is nothing else either.

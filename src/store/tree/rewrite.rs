@@ -68,10 +68,15 @@ impl Tree {
     fn victims(&self, version: &Version, changes: usize) -> BTreeSet<SegmentId> {
         let (usual, small) = (self.pool.segment_bytes() / 2, self.pool.segment_bytes() / 16);
         let (room, whole) = (self.pool.room_to_compact() as usize, version.live_bytes() as usize);
-        // Changed nodes leave garbage behind, and there must always be room to write the whole tree
-        // again. Where this rewrite could use that room up, it writes the whole tree now.
+        // Half of the last reserve may go too, unless something else has taken it.
+        let most = if room > 0 { room + usual } else { 0 };
+        // Changed nodes leave garbage, and there must always be room to write the whole tree again.
+        // Where this rewrite could use that room up, it writes the whole tree now, or what fits.
         let garbage = whole.min(changes.saturating_mul(2 * self.limits.node_bytes));
         let tight = room < whole + garbage + usual;
+        if tight && whole <= most {
+            return version.live.keys().copied().collect();
+        }
         // While members are away, moving nodes puts them on fewer.
         let degraded = self.pool.takers().len() < self.pool.code().shards()
             && version.live.len() < 16 * MOST_SMALL;
@@ -81,12 +86,12 @@ impl Tree {
         let mut segments: Vec<_> =
             version.live.iter().map(|(&id, &live)| (live as usize, id)).collect();
         segments.retain(|&(live, id)| match (tight, degraded) {
-            (true, _) => true,
+            (true, _) => live * 10 < self.length(id) * 9,
             (false, true) => live < self.length(id) / 8,
             (false, false) => live * 3 < self.length(id) * 2 || (crowded && live < small),
         });
         segments.sort();
-        let mut left = if tight { room + usual } else { usual };
+        let mut left = if tight { most.saturating_sub(garbage) } else { usual };
         segments
             .into_iter()
             .map_while(|(live, id)| left.checked_sub(live).map(|rest| (left = rest, id).1))
