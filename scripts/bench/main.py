@@ -20,6 +20,8 @@ EXPERIMENTS = {
         volume.tenfold,
         volume.million,
         volume.churn,
+        volume.listing,
+        volume.space,
     )
 }
 

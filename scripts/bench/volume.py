@@ -1,12 +1,15 @@
-"""Experiments on how cost and memory grow with the volume."""
+"""Experiments on how cost, memory and raw space grow with the volume."""
 
 import os
 import random
+import subprocess
+import time
 from argparse import Namespace
+from functools import partial
 
-from peers import Mendfs
+from peers import Mendfs, run, wait_for
 from table import Table
-from workloads import Figures, SmallFiles, cold_rate, full_round, seconds, small_round
+from workloads import Figures, LargeFile, SmallFiles, cold_rate, full_round, seconds, small_round
 
 BATCH = 100_000
 
@@ -66,3 +69,45 @@ def churn(settings: Namespace) -> None:
             if batches in (2, 5, 10):
                 table.add(f"{batches * BATCH:,} files", {"Peak memory, MiB": mendfs.memory()})
     table.print(("1,000,000 files", "500,000 files"))
+
+
+def listing(settings: Namespace) -> None:
+    """`ls -l` of one directory of 10,000 entries, and of 100,000."""
+    table = Table()
+    with Mendfs(settings.scratch) as mendfs:
+        for count in (BATCH // 10, BATCH):
+            folder = mendfs.root / str(count)
+            folder.mkdir()
+            for number in range(count):
+                os.mknod(folder / str(number))
+            for _ in range(settings.rounds):
+                rate = cold_rate(mendfs, count, partial(run, "ls", "-l", folder))
+                table.add(f"{count:,}", {"Entries a second": rate})
+    table.print(("100,000", "10,000"))
+
+
+def space(settings: Namespace) -> None:
+    """Raw space while 256 MiB are overwritten 20 times at random, and after 1 GiB is deleted."""
+    table = Table()
+    with Mendfs(settings.scratch) as mendfs:
+
+        def raw_mib() -> int:
+            # A shard may go while it is being counted.
+            usage = subprocess.run(["du", "-scm", *mendfs.disks], capture_output=True, check=False)
+            return int(usage.stdout.split()[-2])
+
+        file, peak = LargeFile(mendfs.root / "file", 256), 0
+        file.write()
+        job = ["--rw=randwrite", "--bs=64k", "--norandommap", "--size=256m", "--io_size=5g"]
+        command = ["fio", "--name=job", f"--filename={file.path}", *job]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as fio:
+            while fio.poll() is None:
+                peak = max(peak, raw_mib())
+                time.sleep(0.1)
+        if fio.returncode != 0:
+            raise RuntimeError("the overwrites failed")
+        LargeFile(file.path, 1024).write()
+        file.path.unlink()
+        shrinking = seconds(lambda: wait_for(lambda: raw_mib() < 8, 0.1))
+        table.add(mendfs.name, {"Peak raw MiB": peak, "Seconds to shrink": shrinking})
+    table.print()

@@ -14,7 +14,7 @@ const COMMIT_EVERY: Duration = Duration::from_secs(2);
 /// The journal is not repaired, so it is not kept longer than this.
 const RETIRE_AFTER: Duration = Duration::from_secs(30);
 
-/// How soon a checkpoint follows a deletion that frees more than a little.
+/// How soon a checkpoint follows a deletion that frees more than a little, and less than a segment.
 const FREE_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
@@ -77,6 +77,7 @@ impl Store {
         let freed = self.state.read().usage.freed;
         let due = self.pool.needs_root()
             || self.memory() > self.limits.memtable_bytes
+            || freed >= self.pool.segment_bytes() as u64
             || (age >= FREE_AFTER && freed >= self.small_segment_bytes() as u64)
             || (age >= RETIRE_AFTER && (journaled || self.pool.catalog.has_changes()));
         if due {
