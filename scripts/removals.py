@@ -71,14 +71,14 @@ REMOVALS = [
         "digest == segment.digest(target.0)",
         "true",
     ),
-    ("header in a scrub", "repair/scrub.rs", "header[..] != shard.header()", "false"),
+    ("header in a scrub", "pool/read.rs", "header[..] != shard.header()", "false"),
     (
         "checksum of a block in a scrub",
-        "repair/scrub.rs",
+        "pool/read.rs",
         "shard.verify(*row, frame).is_none()",
         "false",
     ),
-    ("digest in a scrub", "repair/scrub.rs", "digest != segment.digest(index)", "false"),
+    ("digest in a scrub", "pool/read.rs", "digest != self.digest(index)", "false"),
 ]
 
 SWITCH = """

@@ -63,6 +63,7 @@ impl Error {
                 pool::Error::Unavailable { .. }
                 | pool::Error::NoVolume(_)
                 | pool::Error::Member { .. }
+                | pool::Error::Overtaken
                 | pool::Error::Corrupt(_)
                 | pool::Error::Refused(_)
                 | pool::Error::Stopped,

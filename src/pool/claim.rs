@@ -4,12 +4,12 @@
 //! Only the new epoch does. So what was read before it is checked again after it.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use super::quorum::{Answer, has_quorum};
 use super::root::Root;
 use super::{Error, Pool, Result, Seat, State};
-use crate::member::{Address, Epoch, JournalId, MemberId, Name};
+use crate::member::{self, Address, Epoch, JournalId, MemberId, Name};
 
 /// What a mount has read, and means to continue from.
 pub struct Basis {
@@ -22,9 +22,19 @@ pub struct Basis {
     pub(super) records: usize,
 }
 
+/// What the members say about a basis, once the epoch is stored.
+struct Hearing {
+    /// Another mount has a member, or has written since.
+    overtaken: bool,
+    /// Why acknowledged changes could lie beyond the basis.
+    doubt: Option<Error>,
+    /// Every root and journal has been read, so no later mount can find more than this one has.
+    complete: bool,
+}
+
 impl Pool {
-    /// Stores a new epoch on the members. After an error, what was read is out of date.
-    pub fn claim(&self, basis: &Basis) -> Result<()> {
+    /// Stores a new epoch on the members.
+    pub fn claim(&self, basis: &Basis) {
         self.draw_epoch(basis.epoch);
         self.look(true);
         for seat in self.seats().iter().filter(|seat| seat.state() == State::Lost) {
@@ -33,28 +43,36 @@ impl Pool {
             }
             self.look_at(seat, true);
         }
-        if self.seats().iter().any(|seat| seat.is_taken()) || self.has_moved_on(basis) {
-            self.resign();
+    }
+
+    /// Fails unless this mount holds so many members which still agree with `basis` that no other
+    /// has written to the rest, or can. Each try at the first root must come right after it.
+    pub fn check_sole_writer(&self, basis: &Basis) -> Result<()> {
+        let hearing = self.hear(basis);
+        if hearing.overtaken {
+            return Err(Error::Overtaken);
+        }
+        self.check_writable()?;
+        hearing.doubt.filter(|_| !self.settings.accept_rollback).map_or(Ok(()), Err)
+    }
+
+    /// Deletes the shards that a crash has left behind, to make room for this mount's first root.
+    /// It fails if a member that has not answered could still refer to them.
+    pub fn sweep_after_crash(&self, basis: &Basis) -> Result<()> {
+        let hearing = self.hear(basis);
+        if hearing.overtaken {
+            return Err(Error::Overtaken);
+        }
+        if !hearing.complete && !self.settings.accept_rollback {
             return Err(Error::Refused(
-                "another mount may have used the volume while this one was starting; try again"
+                "it is full, and what a crash left behind is kept until all members answer; \
+                 bring them back, or mount with --accept-rollback"
                     .into(),
             ));
         }
-        Ok(())
-    }
-
-    /// Fails unless so few members are beyond this mount's hold that no other could write to them.
-    pub fn check_sole_writer(&self) -> Result<()> {
-        self.check_writable()?;
-        let is_held = |seat: &Arc<Seat>| match seat.state() {
-            State::Online | State::Lost => true,
-            State::Failing => !matches!(seat.address, Address::Bucket { .. }),
-            State::Offline | State::Foreign => false,
-        };
-        let free = self.seats().iter().filter(|seat| !is_held(seat)).count();
-        if free >= self.code().data() && !self.settings.accept_rollback {
-            return Err(self.unavailable("another mount could write to the absent members".into()));
-        }
+        // Only a record proves that the root was acknowledged, and that older ones are done with.
+        let is_due = |id| basis.records > 0 || id >= basis.root.next_segment;
+        self.sweep_strays(|name| matches!(name, Name::Shard(key, _) if is_due(key.id)));
         Ok(())
     }
 
@@ -72,27 +90,47 @@ impl Pool {
         self.catalog.retire_journals_before(JournalId { epoch, checkpoint: 0 });
     }
 
-    /// Deletes the shards that a crash has left unrecorded, to make room for this mount's first root.
-    /// With every member heard, there is no newer root that could refer to them.
-    pub fn sweep_unrecorded(&self, basis: &Basis) {
-        if self.seats().iter().all(|seat| seat.state().is_readable()) {
-            let first = basis.root.next_segment;
-            self.sweep_strays(|name| matches!(name, Name::Shard(key, _) if key.id >= first));
-        }
-    }
+    fn hear(&self, Basis { root, rooted, records, .. }: &Basis) -> Hearing {
+        let (seats, journal) = (self.seats(), self.read_journal(root, rooted));
+        let mut answers = self.settings.each(seats.iter().collect(), |seat| ask(seat));
+        // A try that failed may have left a root of our own.
+        let is_newer = |id: JournalId| id > root.id && Some(id.epoch) != self.epoch();
+        let overtaken = seats.iter().any(|seat| seat.is_taken())
+            || answers.iter().any(|&answer| matches!(answer, Answer::Root(id) if is_newer(id)))
+            || journal.records.len() > *records;
 
-    /// True also if that cannot be ruled out.
-    fn has_moved_on(&self, Basis { root, rooted, records, .. }: &Basis) -> bool {
-        let mut seats = self.seats();
-        seats.retain(|seat| rooted.contains(&seat.id) && seat.state().is_readable());
-        let roots = self.settings.each(seats, |seat| {
-            Root::decode(&seat.member.as_ref()?.read_all(Name::Root).ok()?).ok()
+        // A bucket that has not taken the epoch may take another mount's at any moment.
+        for (seat, answer) in seats.iter().zip(&mut answers) {
+            if seat.state() == State::Failing && matches!(seat.address, Address::Bucket { .. }) {
+                *answer = Answer::Silent;
+            }
+        }
+        let complete = seats.iter().zip(&answers).all(|(seat, answer)| match answer {
+            Answer::Root(_) => !journal.unread.contains(&seat.id),
+            Answer::Blank => true,
+            Answer::Damaged | Answer::Silent => false,
         });
-        let (journal, doubt) = self.read_journal(root, rooted);
-        let unread = roots.iter().filter(|now| now.is_none()).count();
-        let unsure = doubt.is_some() || unread >= root.code.data();
-        roots.iter().flatten().any(|now| now.id > root.id)
-            || journal.len() > *records
-            || (unsure && !self.settings.accept_rollback)
+        let doubt = journal.doubt.or_else(|| {
+            (!has_quorum(root.code, &answers))
+                .then(|| self.unavailable("another mount could write to the absent members".into()))
+        });
+        Hearing { overtaken, doubt, complete }
+    }
+}
+
+fn ask(seat: &Seat) -> Answer {
+    let member = match (seat.state(), seat.member.as_deref()) {
+        (State::Lost, _) => return Answer::Blank,
+        (state, Some(member)) if state.is_readable() => member,
+        _ => return Answer::Silent,
+    };
+    match member.read_all(Name::Root).and_then(|bytes| Root::decode(&bytes)) {
+        // A member that has just gone gives this error too.
+        Err(member::Error::Missing)
+            if !member.list().is_ok_and(|names| !names.contains(&Name::Root)) =>
+        {
+            Answer::Silent
+        }
+        root => Answer::of(root.as_ref().map(|root| root.id)),
     }
 }

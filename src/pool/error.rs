@@ -17,6 +17,8 @@ pub enum Error {
     Full,
     #[error("the volume is open for reading only")]
     ReadOnly,
+    #[error("another mount may have used the volume while this one was starting; try again")]
+    Overtaken,
     /// The bytes passed their checksums and still make no sense.
     #[error("the volume's metadata is inconsistent: {0}; save what you can with `mendfs extract`")]
     Corrupt(String),

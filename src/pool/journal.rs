@@ -48,6 +48,15 @@ pub struct Piece<'a> {
     part: &'a [u8],
 }
 
+/// What the members have of a root's journal.
+pub(super) struct Replay {
+    pub records: Vec<Vec<u8>>,
+    /// Why acknowledged records may lie beyond these.
+    pub doubt: Option<Error>,
+    /// The members whose pieces could not be read.
+    pub unread: BTreeSet<MemberId>,
+}
+
 impl Journal {
     pub(super) fn new(id: JournalId, code: Code, seats: Vec<Arc<Seat>>, usable: bool) -> Self {
         Self { id, code, seats, usable, records: 0, length: 0 }
@@ -183,13 +192,8 @@ fn read_whole(member: &dyn Member, id: JournalId) -> member::Result<Vec<u8>> {
 }
 
 impl Pool {
-    /// The records that follow `root`, and an error if acknowledged ones may lie beyond them.
     /// Only the members in `rooted` can vouch that a record is absent: the others were wiped.
-    pub(super) fn read_journal(
-        &self,
-        root: &Root,
-        rooted: &BTreeSet<MemberId>,
-    ) -> (Vec<Vec<u8>>, Option<Error>) {
+    pub(super) fn read_journal(&self, root: &Root, rooted: &BTreeSet<MemberId>) -> Replay {
         let read = |id: MemberId| {
             let seat =
                 self.seat(id).filter(|seat| rooted.contains(&id) || seat.state().is_readable())?;
@@ -227,14 +231,11 @@ impl Pool {
                 rooted.contains(&root.journal[index.get()]) && !pieces.contains_key(&number)
             });
             let whole = !continued && (denied || root.journal.len() < root.code.data());
-            return (
-                records,
-                (!whole).then(|| {
-                    self.unavailable(
-                        "the newest changes are in a journal that cannot be read".into(),
-                    )
-                }),
-            );
+            let doubt = (!whole).then(|| {
+                self.unavailable("the newest changes are in a journal that cannot be read".into())
+            });
+            let unread = root.journal.iter().zip(&journals).filter(|(_, bytes)| bytes.is_none());
+            return Replay { records, doubt, unread: unread.map(|(&id, _)| id).collect() };
         }
     }
 }

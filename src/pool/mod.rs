@@ -12,6 +12,7 @@ mod laggard;
 mod membership;
 mod open;
 mod placement;
+mod quorum;
 mod read;
 mod root;
 mod rows;

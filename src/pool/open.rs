@@ -8,13 +8,14 @@ use parking_lot::{Mutex, RwLock};
 
 use super::claim::Basis;
 use super::discover::{Discovery, Visit, discover};
+use super::journal::Replay;
 use super::membership::check_new_members;
+use super::quorum::{Answer, has_quorum};
 use super::root::{MemberRecord, Root};
 use super::{Catalog, Chores, Error, Pool, Result, Roster, Seat, Settings};
 use crate::code::Code;
 use crate::member::{
-    self, Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId,
-    VolumeId,
+    Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId, VolumeId,
 };
 
 /// A pool that has been found but not yet written to.
@@ -92,12 +93,12 @@ impl Pool {
             _ => None,
         });
         let newest = epochs.fold(root.id.epoch, Epoch::max);
-        let quorum = has_quorum(root.code, &members);
+        let quorum = has_quorum(root.code, &members.iter().map(answer).collect::<Vec<_>>());
 
         let pool = Self::assemble(settings, &root, members);
         pool.look(false);
-        let (journal, lost_tail) = pool.read_journal(&root, &rooted);
-        let doubt = lost_tail.or_else(|| {
+        let Replay { records: journal, doubt, .. } = pool.read_journal(&root, &rooted);
+        let doubt = doubt.or_else(|| {
             (!quorum).then(|| {
                 pool.unavailable(
                     "too few members answer to be sure that this is the newest state of the volume"
@@ -160,19 +161,15 @@ impl Pool {
     }
 }
 
-/// Whatever was acknowledged is on k members, so it is safe to go on if fewer than k are unheard.
-/// A member that is visibly lost counts as heard. So do damaged roots, as far as the code covers them.
-fn has_quorum(code: Code, members: &[(MemberRecord, Option<Visit>)]) -> bool {
-    let (mut unheard, mut damaged) = (0, 0);
-    for (record, visit) in members {
-        match visit.as_ref().map(|visit| (&visit.root, &visit.probe)) {
-            Some((Some(Ok(_) | Err(member::Error::Missing)), _)) => {}
-            Some((Some(Err(member::Error::Damaged(_))), _)) => damaged += 1,
-            Some((None, Ok(probe)))
-                if probe.contents == Contents::Vacant
-                    && probe.site.mount_point == record.mount_point => {}
-            _ => unheard += 1,
+fn answer((record, visit): &(MemberRecord, Option<Visit>)) -> Answer {
+    match visit.as_ref().map(|visit| (&visit.root, &visit.probe)) {
+        Some((Some(root), _)) => Answer::of(root.as_ref().map(|root| root.id)),
+        Some((None, Ok(probe)))
+            if probe.contents == Contents::Vacant
+                && probe.site.mount_point == record.mount_point =>
+        {
+            Answer::Blank
         }
+        _ => Answer::Silent,
     }
-    unheard < code.data() && (unheard + damaged < code.data() || unheard + damaged <= code.parity())
 }

@@ -5,9 +5,14 @@ use std::ptr;
 
 use super::{Error, Pool, Result, Rows, Segment, ShardSet};
 use crate::code::{BLOCK, ShardIndex};
+use crate::member::shard::{Digest, FRAME, HEADER};
+use crate::member::{self, Member};
 
 /// A longer read is taken in steps of this size, to bound its buffers.
 const STEP: usize = 1 << 20;
+
+/// A whole shard is read this many rows at a time.
+const WINDOW_ROWS: u64 = 256;
 
 impl Pool {
     /// Fills `out` with the segment's bytes from `offset`, or fails.
@@ -54,6 +59,43 @@ impl Pool {
             };
             let (from, to) = (start.max(offset), (start + BLOCK).min(offset + out.len()));
             out[from - offset..to - offset].copy_from_slice(&block[from - start..to - start]);
+        }
+        Ok(())
+    }
+}
+
+impl Segment {
+    /// Reads a whole shard and verifies all of it. Each run of sound frames goes to `take`.
+    pub fn read_shard(
+        &self,
+        index: ShardIndex,
+        member: &dyn Member,
+        mut take: impl FnMut(&[u8]),
+    ) -> member::Result<()> {
+        let (shard, rows) = (self.coding.shard(index), self.layout().rows());
+        let mut header = [0; HEADER];
+        if member.read(shard.name(), 0, &mut header)? != HEADER || header[..] != shard.header() {
+            return Err(member::Error::Damaged(format!("{} has a wrong header", shard.name())));
+        }
+        let (mut buffer, mut digest) =
+            (vec![0; rows.min(WINDOW_ROWS) as usize * FRAME], Digest::default());
+        for first in (0..rows).step_by(WINDOW_ROWS as usize) {
+            let frames = &mut buffer[..(rows - first).min(WINDOW_ROWS) as usize * FRAME];
+            shard.fetch(member, first, frames)?;
+            if let Some((row, _)) = (first..)
+                .zip(frames.chunks(FRAME))
+                .find(|(row, frame)| shard.verify(*row, frame).is_none())
+            {
+                return Err(shard.damage(row));
+            }
+            digest.add(frames);
+            take(frames);
+        }
+        if digest != self.digest(index) {
+            return Err(member::Error::Damaged(format!(
+                "{} is not the shard that was written",
+                shard.name()
+            )));
         }
         Ok(())
     }

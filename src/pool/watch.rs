@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Error, Pool, Result, Role, Seat, Segment, State};
+use super::{Error, Pool, Result, Role, Seat, Segment, ShardSet, State};
 use crate::code::ShardIndex;
 use crate::member::{self, Access, Contents, Identity, Member, Name, Probe};
 
@@ -131,7 +131,7 @@ impl Pool {
         }
         let mut names: Vec<_> = names.into_iter().collect();
         names.sort();
-        self.take_back(seat, &names);
+        self.take_back(seat, member, &names);
         if !self.is_read_only() {
             self.catalog.note_strays(seat.id, names.into_iter());
         }
@@ -139,19 +139,24 @@ impl Pool {
     }
 
     /// Uses a member's old copies of shards that were moved off it, where nothing else would do.
-    fn take_back(&self, seat: &Seat, names: &[Name]) {
+    fn take_back(&self, seat: &Seat, member: &dyn Member, names: &[Name]) {
         let reach = self.reach();
-        for &name in names {
-            if let Some((segment, index)) = self.catalog.shard(name)
-                && segment.index_on(seat.id).is_none()
-                && reach.absent(&segment).contains(index)
-                && reach.absent(&segment).len() > segment.code().parity()
-            {
-                // It may have been moved because it was bad, so the newer copy must stay.
-                let taken_back = self.relocate(&segment, &[(index, seat.id)]);
-                taken_back.set_suspect(index, true);
-                self.catalog.replace(&segment, taken_back);
+        for (segment, index) in names.iter().filter_map(|&name| self.catalog.shard(name)) {
+            let is_short =
+                |gone: ShardSet| gone.contains(index) && gone.len() > segment.code().parity();
+            if segment.index_on(seat.id).is_some() || !is_short(reach.lacking(&segment)) {
+                continue;
             }
+            let copy = self.relocate(&segment, &[(index, seat.id)]);
+            if is_short(reach.absent(&segment)) {
+                // It may have been moved because it was bad, so the newer copy must stay.
+                copy.set_suspect(index, true);
+            } else if let Err(error) = copy.read_shard(index, member, |_| ()) {
+                log::warn!("{}: an old copy is of no use: {error}", seat.address);
+                continue;
+            }
+            copy.hopeless.store(false, Relaxed);
+            self.catalog.replace(&segment, copy);
         }
     }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::rebalance::Balance;
-use super::scrub::read_shard;
 use super::targets::{self, Target};
 use super::{Job, Task};
 use crate::member::shard::Layout;
@@ -192,7 +191,7 @@ impl Job<'_> {
             .ok_or_else(|| self.no_room())?;
         let mut upload =
             self.pool.write_to(target, |member| segment.coding.shard(*index).create(member));
-        let read = read_shard(segment, *index, &*source, |frames| {
+        let read = segment.read_shard(*index, &*source, |frames| {
             upload = upload.take().and_then(|mut upload| {
                 self.pool.write_to(target, |_| upload.write(frames)).map(|()| upload)
             });

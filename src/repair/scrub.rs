@@ -7,15 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::{Job, Policy, Report, Task};
 use crate::code::ShardIndex;
-use crate::member::shard::{Digest, FRAME, HEADER};
-use crate::member::{self, Member, SegmentId};
+use crate::member::{self, SegmentId};
 use crate::pool::{Result, Segment};
 use crate::system::in_parallel;
 
 /// The segments in one step. Between steps a repair can come first, and the place is saved.
 const STEP: usize = 64;
-
-const WINDOW_ROWS: u64 = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ScrubReport {
@@ -85,7 +82,7 @@ impl Job<'_> {
         let check = |index: ShardIndex| {
             let seat =
                 self.pool.seat(segment.member(index)).filter(|seat| seat.state().is_readable())?;
-            Some(read_shard(&segment, index, seat.member.as_deref()?, |_| ()))
+            Some(segment.read_shard(index, seat.member.as_deref()?, |_| ()))
         };
         let indexes: Vec<_> = segment.code().indexes().collect();
         let results = if self.pool.is_parallel() {
@@ -112,39 +109,4 @@ impl Job<'_> {
 
 fn raw_bytes(segment: &Segment) -> u64 {
     segment.layout().shard_bytes() * segment.code().shards() as u64
-}
-
-/// Reads a whole shard and verifies all of it. Each run of sound frames goes to `take`.
-pub(super) fn read_shard(
-    segment: &Segment,
-    index: ShardIndex,
-    member: &dyn Member,
-    mut take: impl FnMut(&[u8]),
-) -> member::Result<()> {
-    let (shard, rows) = (segment.coding.shard(index), segment.layout().rows());
-    let mut header = [0; HEADER];
-    if member.read(shard.name(), 0, &mut header)? != HEADER || header[..] != shard.header() {
-        return Err(member::Error::Damaged(format!("{} has a wrong header", shard.name())));
-    }
-    let (mut buffer, mut digest) =
-        (vec![0; rows.min(WINDOW_ROWS) as usize * FRAME], Digest::default());
-    for first in (0..rows).step_by(WINDOW_ROWS as usize) {
-        let frames = &mut buffer[..(rows - first).min(WINDOW_ROWS) as usize * FRAME];
-        shard.fetch(member, first, frames)?;
-        if let Some((row, _)) = (first..)
-            .zip(frames.chunks(FRAME))
-            .find(|(row, frame)| shard.verify(*row, frame).is_none())
-        {
-            return Err(shard.damage(row));
-        }
-        digest.add(frames);
-        take(frames);
-    }
-    if digest != segment.digest(index) {
-        return Err(member::Error::Damaged(format!(
-            "{} is not the shard that was written",
-            shard.name()
-        )));
-    }
-    Ok(())
 }

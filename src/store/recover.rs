@@ -21,15 +21,15 @@ impl Store {
             .load(&decode(&contents)?)
             .map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
         store.recover(journal)?;
-        if let Some(basis) = basis {
-            store.pool.claim(&basis)?;
-            if let Err(error) = store.take_over(&basis) {
+        match basis.map(|basis| store.take_over(&basis)) {
+            None => store.pool.look(true),
+            Some(Ok(())) => {}
+            Some(Err(Error::Overtaken)) => return Err(Error::Overtaken),
+            Some(Err(error)) => {
                 store.pool.sweep();
                 store.pool.resign();
                 warnings.push(format!("read-only, because the volume cannot be written: {error}"));
             }
-        } else {
-            store.pool.look(true);
         }
         Ok((store, warnings))
     }
@@ -37,15 +37,19 @@ impl Store {
     /// What the journal gave back may be on fewer members than it should. Nobody sees it until a
     /// checkpoint has made it as safe as everything else.
     fn take_over(&self, basis: &Basis) -> Result<()> {
-        let save = || self.pool.check_sole_writer().and_then(|()| self.checkpoint());
+        self.pool.claim(basis);
+        let save = || self.pool.check_sole_writer(basis).and_then(|()| self.checkpoint());
+        let swept = match save() {
+            done @ (Ok(()) | Err(Error::Overtaken)) => return done,
+            Err(Error::Full) => self.pool.sweep_after_crash(basis),
+            Err(_) => Ok(()),
+        };
         // A member that fails during the first try need not spoil the second.
-        save().or_else(|error| {
-            if matches!(error, Error::Full) {
-                self.pool.sweep_unrecorded(basis);
-            }
-            self.pool.look(false);
-            save()
-        })
+        self.pool.look(false);
+        match save() {
+            Err(Error::Full) => swept.and(Err(Error::Full)),
+            done => done,
+        }
     }
 
     fn load(&self, contents: &Contents) -> Result<()> {

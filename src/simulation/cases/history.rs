@@ -1,6 +1,7 @@
 //! A mount never goes on from an older state than the one that was acknowledged.
 
 use super::{Fault, Volume, has, in_a_world};
+use crate::pool::{Error, Opened};
 
 #[test]
 fn a_mount_gives_up_if_another_has_written_since_it_read() {
@@ -14,6 +15,26 @@ fn a_mount_gives_up_if_another_has_written_since_it_read() {
             let error = Volume::open(late, world.options).err().unwrap();
             assert!(error.to_string().contains("another mount"), "{error}");
             assert!(has(&world.mount_again(), "meanwhile").unwrap());
+        });
+    }
+}
+
+#[test]
+fn members_that_return_between_two_tries_are_asked_for_their_roots() {
+    for away_at_first in [&[][..], &[1]] {
+        in_a_world(2, 1, |world| {
+            world.unplug(away_at_first);
+            let Opened { pool, basis: Some(basis), .. } = world.open_again() else { panic!() };
+            world.unplug(&[0]);
+            world.put("meanwhile", 100).unwrap();
+            world.checkpoint();
+
+            world.unplug(&[1, 2]);
+            pool.claim(&basis);
+            assert!(matches!(pool.check_sole_writer(&basis), Err(Error::Unavailable { .. })));
+            world.unplug(&[2]);
+            pool.look(false);
+            assert!(matches!(pool.check_sole_writer(&basis), Err(Error::Overtaken)));
         });
     }
 }

@@ -1,9 +1,11 @@
 //! Cases that random steps do not reach: more than m faults, and one mount racing another.
 
 mod history;
+mod leftovers;
 mod shards;
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 
 use super::disk::Fault;
 use super::world::World;
@@ -14,6 +16,14 @@ use crate::volume::Volume;
 
 fn in_a_world(data: usize, parity: usize, case: impl FnOnce(&mut World<'_>)) {
     case(&mut World::new(1, Code::new(data, parity).ok(), &mut BTreeMap::new()));
+}
+
+type Shards = BTreeMap<OsString, Vec<u8>>;
+
+fn shards(world: &World<'_>, disk: usize) -> Shards {
+    let mut objects = world.disks[disk].objects();
+    objects.retain(|name, _| name.as_encoded_bytes().ends_with(b".shard"));
+    objects
 }
 
 fn contents(name: &str, length: usize) -> Vec<u8> {

@@ -1,20 +1,11 @@
 //! A good shard is never given up, and a bad one never spreads.
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::time::Duration;
 
-use super::{World, has, in_a_world};
+use super::{World, contents, has, in_a_world, shards};
 use crate::member::envelope;
 use crate::member::shard::{Coding, FRAME, HEADER};
-
-type Shards = BTreeMap<OsString, Vec<u8>>;
-
-fn shards(world: &World<'_>, disk: usize) -> Shards {
-    let mut objects = world.disks[disk].objects();
-    objects.retain(|name, _| name.as_encoded_bytes().ends_with(b".shard"));
-    objects
-}
 
 /// A disk's shard of the first segment with data, given that the tree's first one has died.
 fn oldest(world: &World<'_>, disk: usize) -> (OsString, Vec<u8>) {
@@ -69,32 +60,59 @@ fn a_read_follows_its_segment_off_members_that_leave() {
     });
 }
 
+/// Exactly these disks are away, and the volume has done what follows from that.
+fn settle(world: &World<'_>, away: &[usize]) {
+    let pool = world.volume().pool();
+    world.unplug(away);
+    pool.look(false);
+    pool.look(true);
+    pool.sweep();
+}
+
+/// Disk 0 of a 2+1 volume stays away until disk 3 has its shards.
+fn give_up_the_first(world: &World<'_>) {
+    world.volume().pool().add(&[world.address(3)]).unwrap();
+    settle(world, &[0]);
+    world.clock.advance(Duration::from_hours(2));
+    assert!(world.volume().repair(None).unwrap().rebuilt_shards > 0);
+}
+
+fn reads_its_first_segment(world: &World<'_>) -> bool {
+    let (pool, mut bytes) = (world.volume().pool(), [0; 30_000]);
+    pool.read(&pool.catalog.all()[0], 0, &mut bytes).is_ok()
+        && bytes[..] == contents("file", 30_000)
+}
+
 #[test]
 fn a_member_that_was_given_up_returns_with_the_shard_that_is_needed() {
     for returns_first in [false, true] {
         with_a_file(2, 1, |world| {
-            let pool = world.volume().pool();
-            let settle = |away: &[usize]| {
-                world.unplug(away);
-                pool.look(false);
-                pool.look(true);
-                pool.sweep();
-            };
-            pool.add(&[world.address(3)]).unwrap();
-            settle(&[0]);
-            world.clock.advance(Duration::from_hours(2));
-            assert!(world.volume().repair(None).unwrap().rebuilt_shards > 0);
-
-            settle(&[0, 3]);
+            give_up_the_first(world);
+            settle(world, &[0, 3]);
             if returns_first {
-                settle(&[3]);
+                settle(world, &[3]);
             }
-            settle(&[1, 3]);
-            let mut bytes = [0; 4];
-            pool.read(&pool.catalog.all()[0], 0, &mut bytes).unwrap();
-            assert_eq!(&bytes, b"file");
+            settle(world, &[1, 3]);
+            assert!(reads_its_first_segment(world));
         });
     }
+}
+
+#[test]
+fn a_bad_old_copy_gives_way_to_the_newer_one_for_good() {
+    with_a_file(2, 1, |world| {
+        let (name, mut bytes) = oldest(world, 0);
+        give_up_the_first(world);
+        bytes[HEADER] ^= 1;
+        world.disks[0].tamper(&name, Some(bytes));
+        settle(world, &[0, 3]);
+        settle(world, &[1, 3]);
+        assert!(!reads_its_first_segment(world));
+        for _ in 0..2 {
+            settle(world, &[1]);
+            assert!(reads_its_first_segment(world));
+        }
+    });
 }
 
 #[test]

@@ -47,6 +47,8 @@ pub enum Fault {
     Away,
     /// Sound until its journal is read, and away from then on.
     Leaving,
+    /// Sound but for its journal, which cannot be read.
+    BadJournal,
     Full,
     ReadOnly,
     /// Some calls of every kind fail.
@@ -202,8 +204,10 @@ impl Disk for SimulatedDisk {
 
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn DiskFile>> {
         let reads_journal = mode == Mode::Read && path.extension() == Some("journal".as_ref());
-        if reads_journal && self.fault() == Some(Fault::Leaving) {
-            self.set_fault(Some(Fault::Away));
+        match self.fault().filter(|_| reads_journal) {
+            Some(Fault::Leaving) => self.set_fault(Some(Fault::Away)),
+            Some(Fault::BadJournal) => return Err(io::Error::other("bad sector")),
+            _ => {}
         }
         self.call(if mode == Mode::Read { Call::Read } else { Call::Write }, path)?;
         let file = match self.find(path)? {

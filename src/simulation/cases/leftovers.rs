@@ -1,0 +1,90 @@
+//! A mount that needs room for its first root deletes all that it safely can, and no more.
+
+use super::{Fault, World, has, in_a_world, shards};
+use crate::pool::{Opened, Pool, Result, Settings};
+use crate::store::Store;
+
+/// Recovers as far as a mount does that finds the volume full. It returns how many shards disk 1 lost.
+fn sweep(world: &World<'_>, mut opened: Opened) -> Result<usize> {
+    let (basis, before) = (opened.basis.take().unwrap(), shards(world, 1).len());
+    let (store, _) = Store::open(opened, world.options.limits)?;
+    store.pool().claim(&basis);
+    let swept = store.pool().sweep_after_crash(&basis);
+    let lost = before - shards(world, 1).len();
+    assert!(swept.is_ok() || lost == 0);
+    swept.map(|()| lost)
+}
+
+/// The power failed while a root was written, and only disk 0 has it.
+fn with_a_torn_root(case: impl FnOnce(&mut World<'_>)) {
+    in_a_world(2, 1, |world| {
+        let (name, root) =
+            world.disks[1].objects().remove_entry(std::ffi::OsStr::new("root")).unwrap();
+        world.put("file", 100).unwrap();
+        world.fs().store().checkpoint().unwrap();
+        world.disks[1..3].iter().for_each(|disk| disk.tamper(&name, Some(root.clone())));
+        case(world);
+    });
+}
+
+#[test]
+fn a_root_that_has_not_been_read_keeps_its_tree() {
+    for returns in [false, true] {
+        with_a_torn_root(|world| {
+            world.unplug(&[0]);
+            let opened = world.open_again();
+            if returns {
+                world.unplug(&[]);
+            }
+            assert!(sweep(world, opened).is_err());
+            world.unplug(&[]);
+            assert!(has(&world.mount_again(), "file").unwrap());
+        });
+    }
+}
+
+#[test]
+fn a_member_that_is_lost_or_given_up_does_not_keep_a_volume_full() {
+    for wiped in [false, true] {
+        with_a_torn_root(|world| {
+            if wiped {
+                world.disks[0].wipe()
+            } else {
+                world.unplug(&[0])
+            }
+            let settings = Settings { accept_rollback: !wiped, ..world.settings() };
+            let opened = Pool::open(settings, &world.addresses()).unwrap();
+            assert!(sweep(world, opened).unwrap() > 0);
+            assert!(has(&world.mount_again(), "file").unwrap());
+        });
+    }
+}
+
+#[test]
+fn a_journal_that_has_not_been_read_keeps_its_segments() {
+    in_a_world(2, 1, |world| {
+        world.put("file", 100).unwrap();
+        let opened = world.open_again();
+        world.disks[0].set_fault(Some(Fault::BadJournal));
+        let error = sweep(world, opened).unwrap_err();
+        assert!(error.to_string().contains("until all members answer"), "{error}");
+    });
+}
+
+#[test]
+fn an_older_tree_goes_once_a_record_proves_that_the_root_was_acknowledged() {
+    for journaled in [false, true] {
+        in_a_world(2, 1, |world| {
+            world.put("old", 100).unwrap();
+            world.fs().store().checkpoint().unwrap();
+            world.put("new", 100).unwrap();
+            world.fs().store().checkpoint().unwrap();
+            if journaled {
+                world.put("newest", 100).unwrap();
+            }
+            let opened = world.open_again();
+            assert_eq!(sweep(world, opened).unwrap() > 0, journaled);
+            assert!(has(&world.mount_again(), "old").unwrap());
+        });
+    }
+}
