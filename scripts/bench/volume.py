@@ -87,27 +87,39 @@ def listing(settings: Namespace) -> None:
 
 
 def space(settings: Namespace) -> None:
-    """Raw space while 256 MiB are overwritten 20 times at random, and after 1 GiB is deleted."""
+    """Raw space while a file is overwritten 20 times at random, and after it is deleted."""
     table = Table()
-    with Mendfs(settings.scratch) as mendfs:
-
-        def raw_mib() -> int:
-            # A shard may go while it is being counted.
-            usage = subprocess.run(["du", "-scm", *mendfs.disks], capture_output=True, check=False)
-            return int(usage.stdout.split()[-2])
-
-        file, peak = LargeFile(mendfs.root / "file", 256), 0
-        file.write()
-        job = ["--rw=randwrite", "--bs=64k", "--norandommap", "--size=256m", "--io_size=5g"]
-        command = ["fio", "--name=job", f"--filename={file.path}", *job]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as fio:
-            while fio.poll() is None:
-                peak = max(peak, raw_mib())
-                time.sleep(0.1)
-        if fio.returncode != 0:
-            raise RuntimeError("the overwrites failed")
-        LargeFile(file.path, 1024).write()
-        file.path.unlink()
-        shrinking = seconds(lambda: wait_for(lambda: raw_mib() < 8, 0.1))
-        table.add(mendfs.name, {"Peak raw MiB": peak, "Seconds to shrink": shrinking})
+    for mib in (256, 1024):
+        with Mendfs(settings.scratch) as mendfs:
+            table.add(f"{mib:,} MiB", overwrite(mendfs, mib))
     table.print()
+
+
+def overwrite(mendfs: Mendfs, mib: int) -> Figures:
+    def raw_mib() -> int:
+        # A shard may go while it is being counted.
+        usage = subprocess.run(["du", "-scm", *mendfs.disks], capture_output=True, check=False)
+        return int(usage.stdout.split()[-2])
+
+    file, peak = LargeFile(mendfs.root / "file", mib), 0
+    file.write()
+    job = [
+        "--rw=randwrite",
+        "--bs=64k",
+        "--norandommap",
+        f"--size={mib}m",
+        f"--io_size={20 * mib}m",
+    ]
+    command = ["fio", "--name=job", f"--filename={file.path}", *job]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as fio:
+        while fio.poll() is None:
+            peak = max(peak, raw_mib())
+            time.sleep(0.1)
+    if fio.returncode != 0:
+        raise RuntimeError("the overwrites failed")
+    file.path.unlink()
+    return {
+        "Peak raw MiB": peak,
+        "Beyond twice the coded size": peak - 2 * mib * 6 // 4,
+        "Seconds to shrink": seconds(lambda: wait_for(lambda: raw_mib() < 8, 0.1)),
+    }
