@@ -28,7 +28,7 @@ struct Hearing {
     overtaken: bool,
     /// Why acknowledged changes could lie beyond the basis.
     doubt: Option<Error>,
-    /// Every root and journal has been read, so no later mount can find more than this one has.
+    /// No later mount can go on from another root, or find more of the journal.
     complete: bool,
 }
 
@@ -57,7 +57,7 @@ impl Pool {
     }
 
     /// Deletes the shards that a crash has left behind, to make room for this mount's first root.
-    /// It fails if a member that has not answered could still refer to them.
+    /// It fails if some member could still refer to them.
     pub fn sweep_after_crash(&self, basis: &Basis) -> Result<()> {
         let hearing = self.hear(basis);
         if hearing.overtaken {
@@ -65,8 +65,8 @@ impl Pool {
         }
         if !hearing.complete && !self.settings.accept_rollback {
             return Err(Error::Refused(
-                "it is full, and what a crash left behind is kept until all members answer; \
-                 bring them back, or mount with --accept-rollback"
+                "it is full, and a member that is away or behind may refer to what a crash left; \
+                 bring all members back, or mount with --accept-rollback"
                     .into(),
             ));
         }
@@ -92,9 +92,10 @@ impl Pool {
 
     fn hear(&self, Basis { root, rooted, records, .. }: &Basis) -> Hearing {
         let (seats, journal) = (self.seats(), self.read_journal(root, rooted));
-        let mut answers = self.settings.each(seats.iter().collect(), |seat| ask(seat));
+        let mut answers = self.settings.each(seats.iter().collect(), |seat| self.ask(seat));
         // A try that failed may have left a root of our own.
-        let is_newer = |id: JournalId| id > root.id && Some(id.epoch) != self.epoch();
+        let is_rival = |id: JournalId| id != root.id && Some(id.epoch) != self.epoch();
+        let is_newer = |id: JournalId| id > root.id && is_rival(id);
         let overtaken = seats.iter().any(|seat| seat.is_taken())
             || answers.iter().any(|&answer| matches!(answer, Answer::Root(id) if is_newer(id)))
             || journal.records.len() > *records;
@@ -105,10 +106,11 @@ impl Pool {
                 *answer = Answer::Silent;
             }
         }
-        let complete = seats.iter().zip(&answers).all(|(seat, answer)| match answer {
-            Answer::Root(_) => !journal.unread.contains(&seat.id),
+        let complete = seats.iter().zip(&answers).all(|(seat, &answer)| match answer {
+            Answer::Silent => false,
+            Answer::Root(id) if is_rival(id) && *records == 0 => false,
+            Answer::Root(_) | Answer::Damaged => !journal.unread.contains(&seat.id),
             Answer::Blank => true,
-            Answer::Damaged | Answer::Silent => false,
         });
         let doubt = journal.doubt.or_else(|| {
             (!has_quorum(root.code, &answers))
@@ -116,21 +118,21 @@ impl Pool {
         });
         Hearing { overtaken, doubt, complete }
     }
-}
 
-fn ask(seat: &Seat) -> Answer {
-    let member = match (seat.state(), seat.member.as_deref()) {
-        (State::Lost, _) => return Answer::Blank,
-        (state, Some(member)) if state.is_readable() => member,
-        _ => return Answer::Silent,
-    };
-    match member.read_all(Name::Root).and_then(|bytes| Root::decode(&bytes)) {
-        // A member that has just gone gives this error too.
-        Err(member::Error::Missing)
-            if !member.list().is_ok_and(|names| !names.contains(&Name::Root)) =>
-        {
-            Answer::Silent
+    fn ask(&self, seat: &Seat) -> Answer {
+        let member = match (seat.state(), seat.member.as_deref()) {
+            (State::Lost, _) => return Answer::Blank,
+            (state, Some(member)) if state.is_readable() => member,
+            _ => return Answer::Silent,
+        };
+        match Root::read(member, self.volume) {
+            // A member that has just gone gives this error too.
+            Err(member::Error::Missing)
+                if !member.list().is_ok_and(|names| !names.contains(&Name::Root)) =>
+            {
+                Answer::Silent
+            }
+            root => Answer::of(root.as_ref().map(|root| root.id)),
         }
-        root => Answer::of(root.as_ref().map(|root| root.id)),
     }
 }

@@ -109,13 +109,10 @@ impl Visit {
     fn enter(&mut self, settings: &Settings, volume: VolumeId) -> Result<()> {
         let (Some(id), Ok(member)) = (self.holds(volume), &self.member) else { return Ok(()) };
         let attached = member.attach(Identity { volume, member: id }, settings.access);
-        let root = attached.and_then(|()| Root::decode(&member.read_all(Name::Root)?));
+        let root = attached.and_then(|()| Root::read(&**member, volume));
         self.root = Some(match root {
             Err(error @ (member::Error::Busy(_) | member::Error::Refused(_))) => {
                 return Err(Error::member(&self.address, error));
-            }
-            Ok(root) if root.volume != volume => {
-                Err(member::Error::Damaged("the root of another volume".into()))
             }
             root => root,
         });

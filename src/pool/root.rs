@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Error, Journal, Pool, Result, State};
 use crate::code::Code;
-use crate::member::{self, Address, JournalId, MemberId, Name, SegmentId, VolumeId, envelope};
+use crate::member::{
+    self, Address, JournalId, Member, MemberId, Name, SegmentId, VolumeId, envelope,
+};
 
 const MAGIC: &envelope::Magic = b"MENDROOT";
 
@@ -62,7 +64,15 @@ impl Root {
         envelope::wrap(MAGIC, &(Vec::<String>::new(), envelope::encode(self)))
     }
 
-    pub fn decode(bytes: &[u8]) -> member::Result<Self> {
+    pub fn read(member: &dyn Member, volume: VolumeId) -> member::Result<Self> {
+        let root = Self::decode(&member.read_all(Name::Root)?)?;
+        if root.volume != volume {
+            return Err(member::Error::Damaged("the root of another volume".into()));
+        }
+        Ok(root)
+    }
+
+    fn decode(bytes: &[u8]) -> member::Result<Self> {
         let ((features, body), _): ((Vec<String>, Vec<u8>), _) = envelope::unwrap(MAGIC, bytes)?;
         if !features.is_empty() {
             return Err(member::Error::Refused(format!(

@@ -147,16 +147,20 @@ impl Pool {
             if segment.index_on(seat.id).is_some() || !is_short(reach.lacking(&segment)) {
                 continue;
             }
-            let copy = self.relocate(&segment, &[(index, seat.id)]);
-            if is_short(reach.absent(&segment)) {
-                // It may have been moved because it was bad, so the newer copy must stay.
-                copy.set_suspect(index, true);
-            } else if let Err(error) = copy.read_shard(index, member, |_| ()) {
+            // Holding one keeps the shard from deletion while it is read.
+            let record = || self.relocate(&segment, &[(index, seat.id)]);
+            let (_held, on_trust) = (record(), is_short(reach.absent(&segment)));
+            if !on_trust && let Err(error) = segment.read_shard(index, member, |_| ()) {
                 log::warn!("{}: an old copy is of no use: {error}", seat.address);
                 continue;
             }
-            copy.hopeless.store(false, Relaxed);
-            self.catalog.replace(&segment, copy);
+            // It may have been moved because it was bad. While it is suspect, the newer copy stays.
+            let taken_back = record();
+            taken_back.set_suspect(index, on_trust);
+            taken_back.hopeless.store(false, Relaxed);
+            if !self.catalog.replace(&segment, taken_back) {
+                seat.seen.lock().needs_survey = true;
+            }
         }
     }
 

@@ -1,6 +1,11 @@
 //! A mount that needs room for its first root deletes all that it safely can, and no more.
 
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::time::Duration;
+
 use super::{Fault, World, has, in_a_world, shards};
+use crate::code::Code;
 use crate::pool::{Opened, Pool, Result, Settings};
 use crate::store::Store;
 
@@ -15,11 +20,14 @@ fn sweep(world: &World<'_>, mut opened: Opened) -> Result<usize> {
     swept.map(|()| lost)
 }
 
+fn root(world: &World<'_>, disk: usize) -> (OsString, Vec<u8>) {
+    world.disks[disk].objects().remove_entry(OsStr::new("root")).unwrap()
+}
+
 /// The power failed while a root was written, and only disk 0 has it.
 fn with_a_torn_root(case: impl FnOnce(&mut World<'_>)) {
     in_a_world(2, 1, |world| {
-        let (name, root) =
-            world.disks[1].objects().remove_entry(std::ffi::OsStr::new("root")).unwrap();
+        let (name, root) = root(world, 1);
         world.put("file", 100).unwrap();
         world.fs().store().checkpoint().unwrap();
         world.disks[1..3].iter().for_each(|disk| disk.tamper(&name, Some(root.clone())));
@@ -39,6 +47,30 @@ fn a_root_that_has_not_been_read_keeps_its_tree() {
             assert!(sweep(world, opened).is_err());
             world.unplug(&[]);
             assert!(has(&world.mount_again(), "file").unwrap());
+        });
+    }
+}
+
+#[test]
+fn nothing_goes_while_an_older_root_could_still_count() {
+    with_a_torn_root(|world| {
+        let opened = world.open_again();
+        assert!(sweep(world, opened).is_err());
+    });
+}
+
+#[test]
+fn a_rotten_or_foreign_root_holds_nothing_up() {
+    let mut marks = BTreeMap::new();
+    let mut other = World::new(2, Code::new(2, 1).ok(), &mut marks);
+    other.clock.advance(Duration::from_hours(1));
+    other.reopen().unwrap();
+    for (name, bytes) in [root(&other, 0), ("root".into(), b"rotten".to_vec())] {
+        with_a_torn_root(|world| {
+            world.disks[0].tamper(&name, Some(bytes));
+            let opened = world.open_again();
+            assert!(sweep(world, opened).unwrap() > 0);
+            assert!(!world.mount_again().pool().is_read_only());
         });
     }
 }
@@ -67,7 +99,7 @@ fn a_journal_that_has_not_been_read_keeps_its_segments() {
         let opened = world.open_again();
         world.disks[0].set_fault(Some(Fault::BadJournal));
         let error = sweep(world, opened).unwrap_err();
-        assert!(error.to_string().contains("until all members answer"), "{error}");
+        assert!(error.to_string().contains("bring all members back"), "{error}");
     });
 }
 
