@@ -7,7 +7,7 @@ import time
 from argparse import Namespace
 from functools import partial
 
-from peers import Mendfs, run, wait_for
+from peers import Mendfs, Mergerfs, run, wait_for
 from table import Table
 from workloads import Figures, LargeFile, SmallFiles, cold_rate, full_round, seconds, small_round
 
@@ -16,12 +16,17 @@ BATCH = 100_000
 
 def tenfold(settings: Namespace) -> None:
     """The workloads with 512 MiB and 2,000 files, and with ten times as much."""
-    table = Table()
+    # The machine itself may be slower with more data, which mergerfs would show too.
+    table, control = Table(), Table()
     for _ in range(settings.rounds):
         for column, scale in (("once", 1), ("tenfold", 10)):
             with Mendfs(settings.scratch) as mendfs:
                 table.add(column, full_round(mendfs, scale) | {"Peak memory, MiB": mendfs.peak})
+            with Mergerfs(settings.scratch) as mergerfs:
+                control.add(f"mergerfs {column}", full_round(mergerfs, scale))
     table.print(("tenfold", "once"))
+    print()
+    control.print(("mergerfs tenfold", "mergerfs once"))
 
 
 def million(settings: Namespace) -> None:
