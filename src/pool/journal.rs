@@ -12,6 +12,7 @@ use super::root::Root;
 use super::{Error, Pool, Seat};
 use crate::code::{Code, ShardIndex, checksum};
 use crate::member::{self, JournalId, Member, MemberId, Name, SECTOR, VolumeId, envelope};
+use crate::system::on_kept_threads;
 
 const MAGIC: &envelope::Magic = b"MENDJRNL";
 
@@ -75,11 +76,22 @@ impl Journal {
         if !self.usable || self.length + size as u64 > longest {
             return false;
         }
-        let pieces = self.seats.iter().zip(self.encode(pool.volume, record, part, size)).collect();
-        let append = |(seat, piece): (&Arc<Seat>, Vec<u8>)| {
-            pool.write_to(seat, |member| member.append(self.id, self.length, &piece))
+        let (id, offset) = (self.id, self.length);
+        let pieces = self.seats.iter().cloned().zip(self.encode(pool.volume, record, part, size));
+        let append = move |(seat, piece): (Arc<Seat>, Vec<u8>)| {
+            Some(seat.online()?.append(id, offset, &piece))
         };
-        self.usable = pool.settings.each(pieces, append).iter().all(Option::is_some);
+        let results = if pool.is_parallel() {
+            on_kept_threads(pieces.collect(), append)
+        } else {
+            pieces.map(append).collect()
+        };
+        for (seat, result) in self.seats.iter().zip(results) {
+            self.usable &= result == Some(Ok(()));
+            if let Some(Err(error)) = result {
+                pool.write_failed(seat, error);
+            }
+        }
         self.records += 1;
         self.length += size as u64;
         self.usable

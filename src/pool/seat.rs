@@ -103,6 +103,11 @@ impl Seat {
         self.seen.lock().state
     }
 
+    /// The member, if it may be written to.
+    pub(super) fn online(&self) -> Option<&dyn Member> {
+        self.member.as_deref().filter(|_| self.state() == State::Online)
+    }
+
     /// Why it is not online.
     pub fn reason(&self) -> String {
         self.seen.lock().reason.clone()

@@ -204,8 +204,7 @@ impl Pool {
         seat: &Seat,
         write: impl FnOnce(&dyn Member) -> member::Result<T>,
     ) -> Option<T> {
-        let member = seat.member.as_deref().filter(|_| seat.state() == State::Online)?;
-        write(member).map_err(|error| self.write_failed(seat, error)).ok()
+        write(seat.online()?).map_err(|error| self.write_failed(seat, error)).ok()
     }
 
     pub fn write_failed(&self, seat: &Seat, error: member::Error) {
