@@ -66,7 +66,7 @@ impl Pool {
         if !hearing.complete && !self.settings.accept_rollback {
             return Err(Error::Refused(
                 "it is full, and a member that is away or behind may refer to what a crash left; \
-                 bring all members back, or mount with --accept-rollback"
+                 bring back any that are away, or mount with --accept-rollback"
                     .into(),
             ));
         }

@@ -99,7 +99,7 @@ fn a_journal_that_has_not_been_read_keeps_its_segments() {
         let opened = world.open_again();
         world.disks[0].set_fault(Some(Fault::BadJournal));
         let error = sweep(world, opened).unwrap_err();
-        assert!(error.to_string().contains("bring all members back"), "{error}");
+        assert!(error.to_string().contains("away or behind"), "{error}");
     });
 }
 
