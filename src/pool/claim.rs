@@ -24,8 +24,6 @@ pub struct Basis {
 
 /// What the members say about a basis, once the epoch is stored.
 struct Hearing {
-    /// Another mount has a member, or has written since.
-    overtaken: bool,
     /// Why acknowledged changes could lie beyond the basis.
     doubt: Option<Error>,
     /// No later mount can go on from another root, or find more of the journal.
@@ -48,10 +46,7 @@ impl Pool {
     /// Fails unless this mount holds so many members which still agree with `basis` that no other
     /// has written to the rest, or can. Each try at the first root must come right after it.
     pub fn check_sole_writer(&self, basis: &Basis) -> Result<()> {
-        let hearing = self.hear(basis);
-        if hearing.overtaken {
-            return Err(Error::Overtaken);
-        }
+        let hearing = self.hear(basis)?;
         self.check_writable()?;
         hearing.doubt.filter(|_| !self.settings.accept_rollback).map_or(Ok(()), Err)
     }
@@ -59,10 +54,7 @@ impl Pool {
     /// Deletes the shards that a crash has left behind, to make room for this mount's first root.
     /// It fails if some member could still refer to them.
     pub fn sweep_after_crash(&self, basis: &Basis) -> Result<()> {
-        let hearing = self.hear(basis);
-        if hearing.overtaken {
-            return Err(Error::Overtaken);
-        }
+        let hearing = self.hear(basis)?;
         if !hearing.complete && !self.settings.accept_rollback {
             return Err(Error::Refused(
                 "it is full, and a member that is away or behind may refer to what a crash left; \
@@ -90,15 +82,19 @@ impl Pool {
         self.catalog.retire_journals_before(JournalId { epoch, checkpoint: 0 });
     }
 
-    fn hear(&self, Basis { root, rooted, records, .. }: &Basis) -> Hearing {
+    /// Fails if another mount has a member, or has written since.
+    fn hear(&self, Basis { root, rooted, records, .. }: &Basis) -> Result<Hearing> {
         let (seats, journal) = (self.seats(), self.read_journal(root, rooted));
         let mut answers = self.settings.each(seats.iter().collect(), |seat| self.ask(seat));
         // A try that failed may have left a root of our own.
         let is_rival = |id: JournalId| id != root.id && Some(id.epoch) != self.epoch();
         let is_newer = |id: JournalId| id > root.id && is_rival(id);
-        let overtaken = seats.iter().any(|seat| seat.is_taken())
+        if seats.iter().any(|seat| seat.is_taken())
             || answers.iter().any(|&answer| matches!(answer, Answer::Root(id) if is_newer(id)))
-            || journal.records.len() > *records;
+            || journal.records.len() > *records
+        {
+            return Err(Error::Overtaken);
+        }
 
         // A bucket that has not taken the epoch may take another mount's at any moment.
         for (seat, answer) in seats.iter().zip(&mut answers) {
@@ -116,14 +112,12 @@ impl Pool {
             (!has_quorum(root.code, &answers))
                 .then(|| self.unavailable("another mount could write to the absent members".into()))
         });
-        Hearing { overtaken, doubt, complete }
+        Ok(Hearing { doubt, complete })
     }
 
     fn ask(&self, seat: &Seat) -> Answer {
-        let member = match (seat.state(), seat.member.as_deref()) {
-            (State::Lost, _) => return Answer::Blank,
-            (state, Some(member)) if state.is_readable() => member,
-            _ => return Answer::Silent,
+        let Some(member) = seat.readable() else {
+            return if seat.state() == State::Lost { Answer::Blank } else { Answer::Silent };
         };
         match Root::read(member, self.volume) {
             // A member that has just gone gives this error too.

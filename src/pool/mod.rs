@@ -112,6 +112,11 @@ impl Pool {
         self.settings.parallel
     }
 
+    /// Makes a call for each item: at the same time, unless this is a simulation.
+    pub fn each<T: Send, R: Send>(&self, items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
+        self.settings.each(items, work)
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.epoch().is_none()
     }

@@ -28,6 +28,7 @@ impl Answer {
 /// Damaged roots count as answers as far as the code covers them.
 pub fn has_quorum(code: Code, answers: &[Answer]) -> bool {
     let count = |kind: Answer| answers.iter().filter(|&&answer| answer == kind).count();
-    let (silent, unknown) = (count(Answer::Silent), count(Answer::Silent) + count(Answer::Damaged));
+    let silent = count(Answer::Silent);
+    let unknown = silent + count(Answer::Damaged);
     silent < code.data() && (unknown < code.data() || unknown <= code.parity())
 }

@@ -103,6 +103,11 @@ impl Seat {
         self.seen.lock().state
     }
 
+    /// The member, if it may be read.
+    pub fn readable(&self) -> Option<&dyn Member> {
+        self.member.as_deref().filter(|_| self.state().is_readable())
+    }
+
     /// The member, if it may be written to.
     pub(super) fn online(&self) -> Option<&dyn Member> {
         self.member.as_deref().filter(|_| self.state() == State::Online)

@@ -9,7 +9,6 @@ use super::{Job, Policy, Report, Task};
 use crate::code::ShardIndex;
 use crate::member::{self, SegmentId};
 use crate::pool::{Result, Segment};
-use crate::system::in_parallel;
 
 /// The segments in one step. Between steps a repair can come first, and the place is saved.
 const STEP: usize = 64;
@@ -80,16 +79,10 @@ impl Job<'_> {
     fn scrub_segment(&self, id: SegmentId, policy: Option<&Policy>, tally: &mut ScrubReport) {
         let Some(segment) = self.pool.catalog.get(id) else { return };
         let check = |index: ShardIndex| {
-            let seat =
-                self.pool.seat(segment.member(index)).filter(|seat| seat.state().is_readable())?;
-            Some(segment.read_shard(index, seat.member.as_deref()?, |_| ()))
+            let seat = self.pool.seat(segment.member(index))?;
+            Some(segment.read_shard(index, seat.readable()?, |_| ()))
         };
-        let indexes: Vec<_> = segment.code().indexes().collect();
-        let results = if self.pool.is_parallel() {
-            in_parallel(indexes, check)
-        } else {
-            indexes.into_iter().map(check).collect()
-        };
+        let results = self.pool.each(segment.code().indexes().collect(), check);
         for (index, result) in segment.code().indexes().zip(results) {
             tally.count(&result, segment.layout().shard_bytes());
             if let Some(Err(error)) = result {
