@@ -28,7 +28,7 @@ impl Session {
         source: String,
         options: &Options,
     ) -> io::Result<Self> {
-        let mut config = options.config(source, volume.pool().is_read_only());
+        let mut config = options.config(source);
         config.n_threads = Some(
             (2 * thread::available_parallelism().map_or(1, usize::from))
                 .clamp(THREADS.0, THREADS.1),

@@ -4,6 +4,7 @@ use fuser::{Config, MountOption, SessionACL};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Options {
+    /// The kernel refuses changes. A volume that only cannot write for now refuses them itself.
     pub read_only: bool,
     /// Every change is durable before its call returns.
     pub sync: bool,
@@ -11,10 +12,10 @@ pub struct Options {
     pub dirsync: bool,
     /// The kernel gathers small writes, and reports their errors only at `close` or `fsync`.
     pub writeback_cache: bool,
+    pub dev: bool,
+    pub suid: bool,
+    pub noexec: bool,
     acl: SessionACL,
-    dev: bool,
-    suid: bool,
-    noexec: bool,
 }
 
 impl Options {
@@ -39,7 +40,20 @@ impl Options {
             | "nodiratime"
             | "relatime"
             | "atime"
-            | "lazytime" => {}
+            | "diratime"
+            | "norelatime"
+            | "nostrictatime"
+            | "lazytime"
+            | "nolazytime" => {}
+            "strictatime" => {
+                return Err("reading never changes an access time here, so `strictatime` cannot \
+                    be honoured; leave it out"
+                    .into());
+            }
+            // These ask for what is so anyway, or for what no program can see.
+            "nomand" | "symfollow" | "iversion" | "noiversion" | "silent" | "loud" => {}
+            // The kernel lists these for every FUSE mount, and mount(8) hands them back on a remount.
+            _ if option.starts_with("user_id=") || option.starts_with("group_id=") => {}
             // These speak to mount(8) and systemd.
             "" | "defaults" | "auto" | "noauto" | "nofail" | "_netdev" | "user" | "users"
             | "nouser" | "owner" | "group" => {}
@@ -53,10 +67,10 @@ impl Options {
         Ok(())
     }
 
-    pub(super) fn config(&self, source: String, read_only: bool) -> Config {
+    pub(super) fn config(&self, source: String) -> Config {
         let mut config = Config::default();
         let flags = [
-            (read_only, MountOption::RO),
+            (self.read_only, MountOption::RO),
             (self.dev, MountOption::Dev),
             (self.suid, MountOption::Suid),
             (self.noexec, MountOption::NoExec),
