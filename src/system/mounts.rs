@@ -7,7 +7,11 @@ use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
+    pub id: u64,
     pub point: PathBuf,
+    /// The directory of the filesystem that appears at the point: `/`, unless it is a bind mount
+    /// or a subvolume.
+    pub root: PathBuf,
     /// `major:minor`, as sysfs names the device.
     pub device: String,
     pub source: String,
@@ -47,7 +51,9 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
     let options = text(dash + 3)?;
     Some(Mount {
+        id: text(0)?.parse().ok()?,
         point: OsString::from_vec(unescape(fields.get(4)?)).into(),
+        root: OsString::from_vec(unescape(fields.get(3)?)).into(),
         device: text(2)?,
         source: text(dash + 2)?,
         owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
