@@ -2,14 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::cursor::{Cursor, LAST_DOT};
 use super::inode::Listing;
 use super::{Error, Filesystem, Ino, Inode, Kind, MAX_NAME, Result, Time, keys};
+use crate::pool;
 use crate::store::{Key, Txn, View};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
     /// A listing that resumes from here goes on with the next entry.
-    pub position: u64,
+    pub offset: u64,
     pub name: Vec<u8>,
     pub ino: Ino,
     pub kind: Kind,
@@ -25,7 +27,7 @@ pub(super) struct Slot {
 
 impl Entry {
     pub fn is_dot(&self) -> bool {
-        self.position <= 2
+        self.offset <= LAST_DOT
     }
 }
 
@@ -88,24 +90,30 @@ fn entries<'a>(
     directory: Ino,
     after: u64,
 ) -> Result<impl Iterator<Item = Result<Entry>> + use<'a>> {
-    let parent = open(view, directory)?.1.parent;
-    let dot = |position, name: &[u8], ino| Entry {
-        position,
+    let listing = open(view, directory)?.1;
+    let cursor = Cursor::at(after, listing.last_position);
+    let dot = |offset, name: &[u8], ino| Entry {
+        offset,
         name: name.to_vec(),
         ino,
         kind: Kind::Directory,
     };
-    let dots = [dot(1, b".", directory), dot(2, b"..", parent)]
+    let dots = [dot(1, b".", directory), dot(LAST_DOT, b"..", listing.parent)]
         .into_iter()
-        .filter(move |entry| entry.position > after);
-    let stored = view.scan(
-        keys::positions(directory),
-        &keys::positions(directory).number(after.saturating_add(1)),
-    );
-    Ok(dots.map(Ok).chain(stored.map(|entry| {
-        let (key, (ino, kind, name)) = entry?;
-        Ok(Entry { position: Key::split_number(&key)?.0, name, ino, kind })
-    })))
+        .filter(move |entry| entry.offset > after);
+    let stored =
+        view.scan(keys::positions(directory), &keys::positions(directory).number(cursor.after + 1));
+    let within_listing = move |stored: pool::Result<(Vec<u8>, _)>| {
+        let (key, (ino, kind, name)) = stored?;
+        let position = Key::split_number(&key)?.0;
+        if position > cursor.end {
+            return Ok(None);
+        }
+        let offset = Cursor { after: position, ..cursor }.offset();
+        let offset = offset.ok_or_else(|| pool::Error::corrupt("an impossible position"))?;
+        Ok(Some(Entry { offset, name, ino, kind }))
+    };
+    Ok(dots.map(Ok).chain(stored.map(within_listing).map_while(Result::transpose)))
 }
 
 impl Filesystem {
@@ -119,7 +127,8 @@ impl Filesystem {
         })
     }
 
-    /// Offers the entries after a position to `take`, until it declines one.
+    /// Offers the entries after an offset to `take`, until it declines one. A listing begins at
+    /// zero, and leaves out the names that are made after that.
     pub fn list(
         &self,
         directory: Ino,

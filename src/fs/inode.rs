@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::cursor::LAST_DOT;
 use super::{Error, Result, keys};
 use crate::store::{Txn, View};
 
@@ -91,7 +92,7 @@ impl Inode {
         let directory = (Kind::of(mode) == Some(Kind::Directory)).then_some(Listing {
             parent,
             entries: 0,
-            last_position: 2,
+            last_position: LAST_DOT,
         });
         let links = if directory.is_some() { 2 } else { 1 };
         Self {
@@ -113,6 +114,10 @@ impl Inode {
 
     pub fn kind(&self) -> Kind {
         Kind::of(self.mode).unwrap_or(Kind::File)
+    }
+
+    pub fn is_setid(&self) -> bool {
+        self.mode & (libc::S_ISUID | libc::S_ISGID) != 0
     }
 
     pub(super) fn load(view: &View<'_>, ino: Ino) -> Result<Self> {
@@ -155,7 +160,7 @@ impl Inode {
         (self.mtime, self.ctime) = (now, now);
     }
 
-    /// Without group execution the setgid bit grants nothing, and stays.
+    /// Without group execution the setgid bit is left to `Filesystem::drop_setgid_unless`.
     pub(super) fn drop_setid(&mut self) {
         self.mode &= !if self.mode & libc::S_IXGRP == 0 {
             libc::S_ISUID

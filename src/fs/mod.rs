@@ -6,6 +6,7 @@ mod acl;
 mod attributes;
 mod compact;
 mod contents;
+mod cursor;
 mod directory;
 mod error;
 mod extent;

@@ -33,7 +33,7 @@ impl Filesystem {
             if let Err(error) = listed {
                 visit(&path, Err(error))?;
             }
-            let next = batch.last().map(|last| last.position).filter(|&next| next > after);
+            let next = batch.last().map(|last| last.offset).filter(|&next| next > after);
             todo.extend(next.map(|next| (path.clone(), directory, next)));
             for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
                 if !super::directory::is_name(&entry.name) {

@@ -415,7 +415,7 @@ impl fuser::Filesystem for Operations {
         let add = |entry: fs::Entry| {
             !reply.add(
                 INodeNo(entry.ino.0),
-                entry.position,
+                entry.offset,
                 convert::file_type(entry.kind),
                 OsStr::from_bytes(&entry.name),
             )
@@ -440,7 +440,7 @@ impl fuser::Filesystem for Operations {
                 None => (Duration::ZERO, convert::unreadable(entry)),
             };
             let name = OsStr::from_bytes(&entry.name);
-            !reply.add(attributes.ino, entry.position, name, &lifetime, &attributes, GENERATION)
+            !reply.add(attributes.ino, entry.offset, name, &lifetime, &attributes, GENERATION)
         };
         match self.fs().list_and_lookup(Ino(ino.0), offset, add) {
             Ok(()) => reply.ok(),
