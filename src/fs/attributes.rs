@@ -21,6 +21,21 @@ impl Filesystem {
         self.store.read(|view| Inode::load(view, ino))
     }
 
+    /// Comes before each change that drops setuid. Whether setgid goes too depends on the caller's
+    /// groups, which are slow to learn, so `may_keep` is asked only about a file that has the bit.
+    pub fn drop_setgid_unless(&self, ino: Ino, may_keep: impl FnOnce(u32) -> bool) -> Result<()> {
+        let inode = self.attributes(ino)?;
+        if inode.mode & libc::S_ISGID == 0 || inode.kind() == Kind::Directory || may_keep(inode.gid)
+        {
+            return Ok(());
+        }
+        let now = self.now();
+        self.update(ino, |_, inode| {
+            (inode.mode, inode.ctime) = (inode.mode & !libc::S_ISGID, now);
+            Ok(())
+        })
+    }
+
     pub fn set_attributes(&self, ino: Ino, changes: Changes) -> Result<Inode> {
         if changes.size > Some(MAX_SIZE) {
             return Err(Error::TooLarge);

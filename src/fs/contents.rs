@@ -24,6 +24,15 @@ pub enum Allocation {
     Zero,
 }
 
+/// How a change to a file's bytes arrives, which decides what else it changes.
+#[derive(Clone, Copy)]
+enum Arrival {
+    /// While the program waits.
+    Direct { drop_setid: bool },
+    /// From a cache, some time after the program made it.
+    Late { set_times: bool },
+}
+
 impl Filesystem {
     /// Returns fewer bytes than `out` takes only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
@@ -38,12 +47,22 @@ impl Filesystem {
 
     /// With `drop_setid` the writer is one whose writes cost a file its setuid and setgid bits.
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_setid: bool) -> Result<()> {
+        self.put(ino, offset, bytes, Arrival::Direct { drop_setid })
+    }
+
+    /// Takes bytes that a cache has held. The file keeps its privileges, which it may have been
+    /// given since. `set_times` is for a cache that does not keep the times itself.
+    pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8], set_times: bool) -> Result<()> {
+        self.put(ino, offset, bytes, Arrival::Late { set_times })
+    }
+
+    fn put(&self, ino: Ino, offset: u64, bytes: &[u8], arrival: Arrival) -> Result<()> {
         let end = end_of(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
         }
         self.admit(bytes.len() as u64)?;
-        self.edit(ino, drop_setid, |txn, inode| {
+        self.edit(ino, arrival, |txn, inode| {
             extent::write(txn, ino, inode, offset, bytes)?;
             inode.size = inode.size.max(end);
             if bytes.len() < TINY_WRITE {
@@ -71,7 +90,7 @@ impl Filesystem {
             }
         }
         while start < end {
-            start = self.edit(ino, drop_setid, |txn, inode| {
+            start = self.edit(ino, Arrival::Direct { drop_setid }, |txn, inode| {
                 inode.size = if keep_size { inode.size } else { inode.size.max(end) };
                 if how == Allocation::Zero {
                     extent::punch(txn, ino, inode, start..end)
@@ -113,17 +132,23 @@ impl Filesystem {
     fn edit<T>(
         &self,
         ino: Ino,
-        drop_setid: bool,
+        arrival: Arrival,
         mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         let now = self.now();
         self.update(ino, |txn, inode| {
             inode.require_file()?;
             let result = change(txn, inode)?;
-            inode.modified(now);
-            xattr::drop_capability(txn, ino, inode)?;
-            if drop_setid {
-                inode.drop_setid();
+            match arrival {
+                Arrival::Direct { drop_setid } => {
+                    inode.modified(now);
+                    xattr::drop_capability(txn, ino, inode)?;
+                    if drop_setid {
+                        inode.drop_setid();
+                    }
+                }
+                Arrival::Late { set_times: true } => inode.modified(now),
+                Arrival::Late { set_times: false } => {}
             }
             Ok(result)
         })

@@ -3,8 +3,9 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Request};
+use fuser::{Errno, FileAttr, FileType, INodeNo};
 
+use super::Options;
 use crate::fs::{Entry, Error, Ino, Inode, Kind, Time};
 use crate::pool;
 
@@ -32,10 +33,11 @@ fn may_log() -> bool {
     LAST.swap(now, Ordering::Relaxed) != now
 }
 
-/// A write may take a setuid or setgid bit away without the kernel's noticing, so it must ask each time.
-pub fn lifetime(inode: &Inode) -> Duration {
-    let setid = inode.kind() == Kind::File && inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
-    if setid { Duration::ZERO } else { FOREVER }
+/// How long the kernel may keep an inode's attributes.
+pub fn lifetime(inode: &Inode, options: &Options) -> Duration {
+    // A write may take a setuid or setgid bit away without the kernel's noticing.
+    let setid = inode.kind() == Kind::File && inode.is_setid();
+    if setid || options.checks_callers() { Duration::ZERO } else { FOREVER }
 }
 
 pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
@@ -116,20 +118,6 @@ pub fn time(time: SystemTime) -> Time {
         seconds: nanos.div_euclid(1_000_000_000) as i64,
         nanos: nanos.rem_euclid(1_000_000_000) as u32,
     }
-}
-
-pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// Whether the caller may keep a setgid bit for `gid`. FUSE does not send its other groups.
-pub fn is_in_group(request: &Request, gid: u32) -> bool {
-    let listed = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
-        Some(groups.split_whitespace().any(|group| group.parse() == Ok(gid)))
-    };
-    is_root(request) || request.gid() == Some(gid) || listed().unwrap_or(false)
 }
 
 #[cfg(test)]

@@ -1,19 +1,20 @@
 //! Translates FUSE calls into calls on the filesystem. The only layer that knows fuser.
 
+mod caller;
 mod convert;
 mod operations;
 mod options;
+mod pages;
 mod seek;
 
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use crate::volume::Volume;
 use operations::Operations;
 pub use options::Options;
-use seek::Seeker;
 
 /// Enough threads for calls that wait on disks or servers, whatever the number of cores.
 const THREADS: (usize, usize) = (4, 16);
@@ -33,13 +34,10 @@ impl Session {
             (2 * thread::available_parallelism().map_or(1, usize::from))
                 .clamp(THREADS.0, THREADS.1),
         );
-        let (seeks, calls) = mpsc::channel();
-        let operations = Operations::new(volume.clone(), options, seeks);
+        let kernel = Arc::new(OnceLock::new());
+        let operations = Operations::new(volume, options, kernel.clone());
         let session = fuser::Session::new(operations, point, &config)?;
-        let kernel = session.notifier();
-        thread::Builder::new()
-            .name("seek".into())
-            .spawn(move || Seeker { fs: &volume.fs, kernel }.answer(calls))?;
+        kernel.get_or_init(|| session.notifier());
         Ok(Self(session))
     }
 

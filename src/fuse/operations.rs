@@ -1,27 +1,29 @@
-//! One method for each FUSE call. None has behaviour of its own.
+//! One method for each FUSE call, and what it takes to keep the kernel's caches true.
 
 use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::mpsc::{SendError, Sender};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite,
-    ReplyXattr, Request, TimeOrNow, WriteFlags,
+    LockOwner, Notifier, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::Options;
 use super::convert::{self, ABSENT, FOREVER, attributes, errno, lifetime};
-use super::seek::Seek;
+use super::pages::Flusher;
+use super::seek::Seeker;
+use super::{Options, caller};
 use crate::fs::{
-    self, Allocation, Changes, Error, Filesystem, Ino, Inode, NewNode, Rename, Result, SetXattr,
+    self, Allocation, Changes, Error, Filesystem, Ino, Inode, Kind, NewNode, Rename, Result,
+    SetXattr,
 };
+use crate::pool;
 use crate::volume::Volume;
 
 const MAX_REQUEST: u32 = 1 << 20;
@@ -38,12 +40,17 @@ pub struct Operations {
     volume: Arc<Volume>,
     options: Options,
     granted: InitFlags,
-    seeks: Sender<Seek>,
+    flusher: Flusher<Self>,
 }
 
 impl Operations {
-    pub fn new(volume: Arc<Volume>, options: &Options, seeks: Sender<Seek>) -> Self {
-        Self { volume, options: options.clone(), granted: InitFlags::empty(), seeks }
+    pub fn new(volume: Arc<Volume>, options: &Options, kernel: Arc<OnceLock<Notifier>>) -> Self {
+        Self {
+            volume,
+            options: options.clone(),
+            granted: InitFlags::empty(),
+            flusher: Flusher::new(kernel),
+        }
     }
 
     fn fs(&self) -> &Filesystem {
@@ -74,6 +81,40 @@ impl Operations {
         ))
     }
 
+    /// Comes before a change that costs a file its setuid bit, if `drop_setid` says that it does.
+    fn drop_setgid(&self, request: &Request, ino: Ino, drop_setid: bool) -> Result<()> {
+        if !drop_setid {
+            return Ok(());
+        }
+        self.fs().drop_setgid_unless(ino, |gid| caller::may_keep_setgid(request, gid))
+    }
+
+    /// With the writeback cache the kernel keeps a file's times, and sends them by itself.
+    fn keeps_times(&self) -> bool {
+        !self.granted.contains(InitFlags::FUSE_WRITEBACK_CACHE)
+    }
+
+    /// Whether pages that are dirty in a mapping could overwrite the time that `changes` sets, when
+    /// they arrive. A truncation sets it only as a write does.
+    fn must_flush_before(&self, ino: Ino, changes: &Changes) -> bool {
+        let has_pages = |inode: Inode| inode.kind() == Kind::File && inode.size > 0;
+        changes.mtime.is_some()
+            && changes.size.is_none()
+            && self.keeps_times()
+            && self.fs().attributes(ino).is_ok_and(has_pages)
+    }
+
+    fn set_attributes(&self, ino: Ino, changes: Changes, reply: ReplyAttr) {
+        self.attr(ino, self.changed(self.fs().set_attributes(ino, changes)), reply);
+    }
+
+    /// Only a refused `open` keeps a program from filling the kernel's cache with pages that cannot
+    /// be saved. But asking costs a call, and once the kernel is told not to, it never does again.
+    fn must_see_opens(&self) -> bool {
+        let cannot_write = self.volume.pool().is_read_only() && !self.options.read_only;
+        cannot_write || self.options.writeback_cache
+    }
+
     /// Where the kernel can, it is told once that it need not ask to open anything.
     fn opened(&self, unneeded: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
         if self.granted.contains(unneeded) {
@@ -82,38 +123,40 @@ impl Operations {
             reply.opened(HANDLE, flags)
         }
     }
+
+    fn entry(&self, result: Result<(Ino, Inode)>, reply: ReplyEntry) {
+        match result {
+            Ok((ino, inode)) => {
+                reply.entry(&lifetime(&inode, &self.options), &attributes(ino, &inode), GENERATION)
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn attr(&self, ino: Ino, result: Result<Inode>, reply: ReplyAttr) {
+        match result {
+            Ok(inode) => reply.attr(&lifetime(&inode, &self.options), &attributes(ino, &inode)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn created(&self, result: Result<(Ino, Inode)>, reply: ReplyCreate) {
+        match result {
+            Ok((ino, inode)) => reply.created(
+                &lifetime(&inode, &self.options),
+                &attributes(ino, &inode),
+                GENERATION,
+                HANDLE,
+                FopenFlags::FOPEN_KEEP_CACHE,
+            ),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
 }
 
 fn empty(result: Result<()>, reply: ReplyEmpty) {
     match result {
         Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn entry(result: Result<(Ino, Inode)>, reply: ReplyEntry) {
-    match result {
-        Ok((ino, inode)) => reply.entry(&lifetime(&inode), &attributes(ino, &inode), GENERATION),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn attr(ino: INodeNo, result: Result<Inode>, reply: ReplyAttr) {
-    match result {
-        Ok(inode) => reply.attr(&lifetime(&inode), &attributes(Ino(ino.0), &inode)),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
-fn created(result: Result<(Ino, Inode)>, reply: ReplyCreate) {
-    match result {
-        Ok((ino, inode)) => reply.created(
-            &lifetime(&inode),
-            &attributes(ino, &inode),
-            GENERATION,
-            HANDLE,
-            FopenFlags::FOPEN_KEEP_CACHE,
-        ),
         Err(error) => reply.error(errno(error)),
     }
 }
@@ -129,12 +172,13 @@ fn xattr(result: Result<Vec<u8>>, size: u32, reply: ReplyXattr) {
 
 impl fuser::Filesystem for Operations {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Not FUSE_ASYNC_DIO: with it the kernel completes an asynchronous direct write without the
+        // fsync that O_DSYNC asks for, and without dropping the pages that were read meanwhile.
         let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_NO_OPEN_SUPPORT
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
@@ -152,7 +196,7 @@ impl fuser::Filesystem for Operations {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.fs().lookup(Ino(parent.0), name.as_bytes()) {
             Err(Error::NotFound) => reply.entry(&FOREVER, &ABSENT, GENERATION),
-            found => entry(found, reply),
+            found => self.entry(found, reply),
         }
     }
 
@@ -161,12 +205,12 @@ impl fuser::Filesystem for Operations {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        attr(ino, self.volume.fs.attributes(Ino(ino.0)), reply);
+        self.attr(Ino(ino.0), self.volume.fs.attributes(Ino(ino.0)), reply);
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -197,7 +241,17 @@ impl fuser::Filesystem for Operations {
             ctime: ctime.map(convert::time),
             drop_setid,
         };
-        attr(ino, self.changed(self.fs().set_attributes(Ino(ino.0), changes)), reply);
+        let ino = Ino(ino.0);
+        if let Err(error) = self.drop_setgid(request, ino, drop_setid) {
+            reply.error(errno(error));
+        } else if self.must_flush_before(ino, &changes) {
+            self.flusher.run(self, move |this, pages| match pages.flush(ino, 0..u64::MAX) {
+                Ok(()) => this.set_attributes(ino, changes, reply),
+                Err(error) => reply.error(error),
+            });
+        } else {
+            self.set_attributes(ino, changes, reply);
+        }
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -218,7 +272,7 @@ impl fuser::Filesystem for Operations {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(
+        self.entry(
             self.make(
                 parent,
                 Some(name),
@@ -239,7 +293,7 @@ impl fuser::Filesystem for Operations {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(
+        self.entry(
             self.make(
                 parent,
                 Some(name),
@@ -264,7 +318,7 @@ impl fuser::Filesystem for Operations {
             target: target.as_os_str().as_bytes(),
             ..NewNode::default()
         };
-        entry(self.make(parent, Some(name), owner, new), reply);
+        self.entry(self.make(parent, Some(name), owner, new), reply);
     }
 
     fn create(
@@ -279,7 +333,7 @@ impl fuser::Filesystem for Operations {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(
+        self.created(
             self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() }),
             reply,
         );
@@ -296,7 +350,7 @@ impl fuser::Filesystem for Operations {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(
+        self.created(
             self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() }),
             reply,
         );
@@ -304,7 +358,7 @@ impl fuser::Filesystem for Operations {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let linked = self.fs().link(Ino(ino.0), Ino(parent.0), name.as_bytes());
-        entry(self.changed(linked).map(|inode| (Ino(ino.0), inode)), reply);
+        self.entry(self.changed(linked).map(|inode| (Ino(ino.0), inode)), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -340,8 +394,14 @@ impl fuser::Filesystem for Operations {
         empty(self.changed(renamed), reply);
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
+    fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if flags.acc_mode() != OpenAccMode::O_RDONLY && self.volume.pool().is_read_only() {
+            reply.error(errno(pool::Error::ReadOnly.into()));
+        } else if self.must_see_opens() {
+            reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+        } else {
+            self.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
+        }
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -370,7 +430,7 @@ impl fuser::Filesystem for Operations {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -380,12 +440,14 @@ impl fuser::Filesystem for Operations {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        match self.fs().write(
-            Ino(ino.0),
-            offset,
-            bytes,
-            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-        ) {
+        let (ino, drop_setid) = (Ino(ino.0), how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let written = if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.fs().write_back(ino, offset, bytes, self.keeps_times())
+        } else {
+            self.drop_setgid(request, ino, drop_setid)
+                .and_then(|()| self.fs().write(ino, offset, bytes, drop_setid))
+        };
+        match written {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(errno(error)),
         }
@@ -401,6 +463,11 @@ impl fuser::Filesystem for Operations {
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _datasync: bool, reply: ReplyEmpty) {
+        empty(self.fs().sync(), reply);
+    }
+
+    /// Linux 6.18 sends this only to virtiofs and fuseblk, so no caller can count on it.
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         empty(self.fs().sync(), reply);
     }
 
@@ -436,7 +503,7 @@ impl fuser::Filesystem for Operations {
     ) {
         let add = |entry: &fs::Entry, inode: Option<&Inode>| {
             let (lifetime, attributes) = match inode {
-                Some(inode) => (lifetime(inode), attributes(entry.ino, inode)),
+                Some(inode) => (lifetime(inode, &self.options), attributes(entry.ino, inode)),
                 None => (Duration::ZERO, convert::unreadable(entry)),
             };
             let name = OsStr::from_bytes(&entry.name);
@@ -480,7 +547,7 @@ impl fuser::Filesystem for Operations {
     ) {
         let set = self.fs().attributes(Ino(ino.0)).and_then(|inode| {
             let drop_setgid =
-                inode.mode & libc::S_ISGID != 0 && !convert::is_in_group(request, inode.gid);
+                inode.mode & libc::S_ISGID != 0 && !caller::may_keep_setgid(request, inode.gid);
             let how = SetXattr {
                 must_exist: flags & libc::XATTR_REPLACE != 0,
                 must_not_exist: flags & libc::XATTR_CREATE != 0,
@@ -496,7 +563,7 @@ impl fuser::Filesystem for Operations {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let visible = |name: &Vec<u8>| convert::is_root(request) || !name.starts_with(b"trusted.");
+        let visible = |name: &Vec<u8>| caller::is_root(request) || !name.starts_with(b"trusted.");
         let list = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
@@ -523,17 +590,14 @@ impl fuser::Filesystem for Operations {
             _ => return reply.error(errno(Error::Unsupported)),
         };
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        empty(
-            self.changed(self.fs().allocate(
-                Ino(ino.0),
-                offset,
-                length,
-                how,
-                keep_size,
-                !convert::is_root(request),
-            )),
-            reply,
-        );
+        let ino = Ino(ino.0);
+        // FUSE does not say whether this call drops the bits.
+        let allocated = self.fs().attributes(ino).and_then(|inode| {
+            let drop_setid = inode.is_setid() && !caller::may_keep_setid(request);
+            self.drop_setgid(request, ino, drop_setid)?;
+            self.fs().allocate(ino, offset, length, how, keep_size, drop_setid)
+        });
+        empty(self.changed(allocated), reply);
     }
 
     fn lseek(
@@ -545,9 +609,11 @@ impl fuser::Filesystem for Operations {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let seek = Seek { ino: Ino(ino.0), offset, whence, reply };
-        if let Err(SendError(seek)) = self.seeks.send(seek) {
-            seek.reply.error(Errno::EIO);
-        }
+        self.flusher.run(self, move |this, pages| {
+            match (Seeker { fs: &this.volume.fs, pages }).seek(Ino(ino.0), offset, whence) {
+                Ok(offset) => reply.offset(offset as i64),
+                Err(error) => reply.error(error),
+            }
+        });
     }
 }

@@ -67,6 +67,12 @@ impl Options {
         Ok(())
     }
 
+    /// The kernel knows no `allow_root`: it lets everybody in, and fuser refuses the calls of others.
+    /// So the kernel must make a call for every check of permissions, and not answer from its cache.
+    pub(super) fn checks_callers(&self) -> bool {
+        self.acl == SessionACL::RootAndOwner
+    }
+
     pub(super) fn config(&self, source: String) -> Config {
         let mut config = Config::default();
         let flags = [

@@ -2,42 +2,28 @@
 //!
 //! The kernel asks without first sending the pages that are dirty in a mapping or in the writeback
 //! cache, and `cp` would skip those as holes. So it is told to give up its pages in a hole before
-//! the hole is reported. That waits for other calls, so it has a thread of its own.
+//! the hole is reported.
 
-use std::sync::mpsc::Receiver;
-
-use fuser::{Errno, INodeNo, Notifier, ReplyLseek};
+use fuser::Errno;
 
 use super::convert::errno;
+use super::pages::Pages;
 use crate::fs::{Error, Filesystem, Ino};
 
 type Result<T> = std::result::Result<T, Errno>;
 
-pub struct Seek {
-    pub ino: Ino,
-    pub offset: i64,
-    pub whence: i32,
-    pub reply: ReplyLseek,
-}
-
 pub struct Seeker<'a> {
     pub fs: &'a Filesystem,
-    pub kernel: Notifier,
+    pub pages: Pages<'a>,
 }
 
 impl Seeker<'_> {
-    pub fn answer(&self, calls: Receiver<Seek>) {
-        for Seek { ino, offset, whence, reply } in calls {
-            let found = match (u64::try_from(offset), whence) {
-                (Ok(offset), libc::SEEK_DATA) => self.data(ino, offset),
-                (Ok(offset), libc::SEEK_HOLE) => self.hole(ino, offset),
-                (Ok(_), _) => Err(errno(Error::Invalid)),
-                (Err(_), _) => Err(errno(Error::PastEnd)),
-            };
-            match found {
-                Ok(offset) => reply.offset(offset as i64),
-                Err(error) => reply.error(error),
-            }
+    pub fn seek(&self, ino: Ino, offset: i64, whence: i32) -> Result<u64> {
+        match (u64::try_from(offset), whence) {
+            (Ok(offset), libc::SEEK_DATA) => self.data(ino, offset),
+            (Ok(offset), libc::SEEK_HOLE) => self.hole(ino, offset),
+            (Ok(_), _) => Err(errno(Error::Invalid)),
+            (Err(_), _) => Err(errno(Error::PastEnd)),
         }
     }
 
@@ -60,13 +46,11 @@ impl Seeker<'_> {
 
     /// Returns once the filesystem has what the kernel held in the hole at `offset`, if there is one.
     fn flush_hole(&self, ino: Ino, offset: u64) -> Result<()> {
-        const TO_THE_END: u64 = 0;
-        let length = match self.fs.seek_data(ino, offset) {
-            Ok(data) if data == offset => return Ok(()),
-            Ok(data) => data - offset,
-            Err(Error::PastEnd) => TO_THE_END,
-            Err(error) => return Err(errno(error)),
-        };
-        Ok(self.kernel.inval_inode(INodeNo(ino.0), offset as i64, length as i64)?)
+        match self.fs.seek_data(ino, offset) {
+            Ok(data) if data == offset => Ok(()),
+            Ok(data) => self.pages.flush(ino, offset..data),
+            Err(Error::PastEnd) => self.pages.flush(ino, offset..u64::MAX),
+            Err(error) => Err(errno(error)),
+        }
     }
 }
