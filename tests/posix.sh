@@ -140,4 +140,87 @@ test_a_large_directory_is_listed_exactly_while_it_changes() {
     program listing mnt "${LISTING_ENTRIES:-4000}"
 }
 
+test_an_asynchronous_direct_write_with_dsync_survives_a_crash() {
+    local flag pid
+    small_volume
+    for flag in O_DSYNC RWF_DSYNC; do
+        # The kernel would wait for a write that makes the file longer.
+        head -c 8K /dev/zero >mnt/file
+        sync mnt/file
+        pid=$(daemon)
+        program direct mnt/file "$flag" "$pid"
+        tail --pid "$pid" --sleep-interval 0.02 --follow /dev/null
+        mendfs mount mnt disks/{1..6}
+        same "$(head -c 3 mnt/file)" NNN "the file after a write with $flag"
+    done
+}
+
+test_an_asynchronous_direct_write_leaves_no_old_bytes_in_the_cache() {
+    small_volume
+    touch mnt/file
+    program direct mnt/file race
+}
+
+# as UID COMMAND...
+as() {
+    setpriv --reuid "$1" --regid "$1" --clear-groups "${@:2}"
+}
+
+test_allow_root_keeps_others_out_of_what_the_kernel_has_cached() {
+    local owner user attempt command
+    mknod --mode 666 /run/fuse c 10 229
+    mount --bind /run/fuse /dev/fuse
+    echo user_allow_other >/run/fuse.conf
+    mount --bind /run/fuse.conf /etc/fuse.conf
+    mount -t tmpfs tmp /tmp
+    for owner in 0 "$(id -u nobody)"; do
+        install --directory --owner "$owner" "/tmp/$owner"
+        cd "/tmp/$owner"
+        as "$owner" mendfs mount --create -o allow_root mnt disks/{1..3}
+        as "$owner" sh -c 'mkdir mnt/inner && echo private >mnt/inner/file && ln -s file mnt/inner/link'
+        # With no bits for the group, the kernel has no reason to ask for an ACL.
+        chmod 707 mnt mnt/inner mnt/inner/file
+        for attempt in 'cat file' 'ls .' 'stat file' 'readlink -v link' 'tee -a file'; do
+            read -ra command <<<"$attempt"
+            for user in "$owner" 0; do (cd mnt/inner && as "$user" "${command[@]}"); done
+            (cd mnt/inner && is_refused "${command[@]}")
+        done
+        is_refused cat mnt/inner/file
+        as "$owner" mendfs unmount mnt
+    done
+}
+
+is_refused() {
+    if output=$(as 54321 "$@" 2>&1); then fail "another user could run '$*': $output"; fi
+    contains "$output" "Permission denied"
+}
+
+test_a_volume_that_cannot_write_refuses_to_open_files_for_writing() {
+    local options attempt
+    own_disks 32M 32M 32M 32M
+    mendfs mount --create mnt disks/{1..4}
+    echo old >mnt/file
+    mendfs unmount mnt
+    pull 1
+    pull 2
+    for options in rw writeback_cache; do
+        # Half of the members cannot tell whether the other half has gone on without them.
+        mendfs mount -o "$options" mnt disks/{1..4}
+        status_is .read_only
+        contains ",$(findmnt --noheadings --output VFS-OPTIONS --mountpoint mnt)" ,rw,
+        same "$(<mnt/file)" old
+        for attempt in ': >>mnt/file' ': <>mnt/file' ': >mnt/new' 'rm mnt/file' 'touch mnt/file'; do
+            exits 1 bash -c "$attempt"
+            contains "$output" "Read-only file system"
+        done
+        mendfs unmount mnt
+    done
+}
+
+test_options_of_mount_are_ignored_only_where_that_changes_nothing() {
+    exits 2 mendfs mount --create -o strictatime mnt disks/{1..6}
+    contains "$output" "never changes an access time"
+    small_volume -o norelatime,nolazytime,iversion,user_id=0,group_id=0
+}
+
 run_tests "$@"

@@ -4,10 +4,12 @@
 the caller can compare them across a remount.
 """
 
+import concurrent.futures
 import contextlib
 import ctypes
 import errno
 import fcntl
+import itertools
 import mmap
 import os
 import random
@@ -78,6 +80,33 @@ def make(name, data=b"data", mode=0o644, owner=(0, 0)):
 def append(name):
     with opened(name, os.O_WRONLY | os.O_APPEND) as file:
         os.write(file, b"more")
+
+
+def write_directly(name):
+    with opened(name, os.O_WRONLY | os.O_DIRECT) as file:
+        os.write(file, mmap.mmap(-1, 4096))
+
+
+def copy_into(name):
+    with opened("/bin/sh", os.O_RDONLY) as source, opened(name, os.O_WRONLY) as file:
+        os.sendfile(file, source, 0, 10)
+
+
+@contextlib.contextmanager
+def mapped(name):
+    """Leaves pages dirty. Closing any descriptor of the file would have them written back."""
+    make(name, bytes(64 * KIB))
+    with opened(name) as file, mmap.mmap(file, 0) as mapping:
+        mapping[:] = b"x" * len(mapping)
+        yield mapping
+
+
+@contextlib.contextmanager
+def written(name):
+    """The same, where `write` is cached."""
+    with opened(name) as file:
+        os.write(file, b"x" * 64 * KIB)
+        yield
 
 
 def read(name):
@@ -214,6 +243,8 @@ class Common(Case):
     def test_changing_a_file_drops_its_privileges(self):
         changes = {
             "write": append,
+            "direct": write_directly,
+            "copy": copy_into,
             "truncate": lambda name: os.truncate(name, 1),
             "open": lambda name: os.close(os.open(name, os.O_WRONLY | os.O_TRUNC)),
             "allocate": lambda name: fallocate(name, 0, 0, 100),
@@ -223,7 +254,11 @@ class Common(Case):
             ((BOB,), 0o6777, 0o777),
             ((BOB, STAFF), 0o6777, 0o777),
             ((BOB, STAFF), 0o2766, 0o2766),
+            ((BOB, STAFF), 0o6766, 0o2766),
+            ((BOB,), 0o2766, 0o766),
+            ((ALICE,), 0o6766, 0o766),
             ((0,), 0o6777, 0o6777),
+            ((0,), 0o2766, 0o2766),
         ]
         for name, change in changes.items():
             for who, before, after in cases:
@@ -248,6 +283,65 @@ class Common(Case):
         os.chmod("directory", 0o6755)
         os.chown("directory", BOB, STAFF)
         self.assertEqual(mode_of("directory"), 0o6755)
+
+    def test_chown_from_outside_the_group_drops_setgid(self):
+        for who, after in ((ALICE,), 0o644), ((ALICE, STAFF), 0o2644), ((0,), 0o2644):
+            with self.subTest(who=who):
+                make("file", mode=0o2644, owner=(ALICE, STAFF))
+                with user(*who):
+                    os.chown("file", -1, ALICE)
+                self.assertEqual(oct(mode_of("file")), oct(after))
+
+    def test_root_needs_its_capability_to_keep_set_id_bits(self):
+        for change in ("truncate", "--size=1"), ("fallocate", "--length=100"):
+            with self.subTest(change):
+                make("file", mode=0o6766, owner=(ALICE, STAFF))
+                run("setpriv", "--bounding-set=-fsetid", "--clear-groups", *change, "file")
+                self.assertEqual(oct(mode_of("file")), "0o766")
+
+    def test_a_late_write_back_undoes_nothing(self):
+        settings = {
+            "times": lambda name: os.utime(name, (1000, 2000)),
+            "now": os.utime,
+            "mode": lambda name: os.chmod(name, 0o6755),
+            "capability": lambda name: os.setxattr(name, "security.capability", CAP_NET_RAW),
+        }
+
+        def state(name, setting):
+            status = os.stat(name)
+            mtime = status.st_mtime_ns if setting in ("times", "now") else None
+            return status.st_mode, os.listxattr(name), mtime
+
+        for dirty, (setting, change) in itertools.product((mapped, written), settings.items()):
+            name = f"{dirty.__name__}-{setting}"
+            with self.subTest(name):
+                with dirty(name):
+                    change(name)
+                    before = state(name, setting)
+                self.assertEqual(read(name), b"x" * 64 * KIB)
+                self.assertEqual(state(name, setting), before)
+
+    def test_a_write_after_a_setting_still_counts(self):
+        with mapped("mapped") as mapping:
+            os.utime("mapped", (1000, 2000))
+            mapping.flush()
+            mapping[0] = 1
+            mapping.flush()
+            self.assertGreater(os.stat("mapped").st_mtime, 2000)
+        with opened("written") as file:
+            os.write(file, b"before")
+            os.setxattr(file, "security.capability", CAP_NET_RAW)
+            os.write(file, b"after")
+        self.assertEqual(os.listxattr("written"), [])
+
+    def test_many_set_the_times_of_mapped_files_at_once(self):
+        names = [f"{number}" for number in range(40)]
+        with contextlib.ExitStack() as files:
+            for name in names:
+                files.enter_context(mapped(name))
+            with concurrent.futures.ThreadPoolExecutor(len(names)) as threads:
+                list(threads.map(lambda name: os.utime(name, (1000, 2000)), names))
+        self.assertEqual({(len(read(n)), os.stat(n).st_mtime) for n in names}, {(64 * KIB, 2000)})
 
     def test_a_setgid_directory_hands_down_its_group(self):
         os.chown(".", 0, STAFF)
@@ -444,12 +538,44 @@ class Differences(Case):
         self.assertEqual(read("file"), b"x" * 10 + bytes(MIB - 10))
         self.fails(errno.ENOSPC, fallocate, "file", 0, 0, 1 << 50)
 
-    def test_set_id_bits_that_stay(self):
-        make("file", mode=0o2766, owner=(ALICE, STAFF))
-        with user(BOB):
-            append("file")
-        self.assertEqual(mode_of("file"), 0o2766)
-        os.chmod("file", 0o6755)
+    def test_a_listing_leaves_out_the_names_made_since_it_began(self):
+        for count in 3, 1000:
+            os.mkdir(f"{count}")
+            names = [f"{count}/{number}" for number in range(count)]
+            for name in names:
+                os.mknod(name)
+            # The second time, the kernel has the listing in its cache.
+            for _ in range(2):
+                met = []
+                for entry in itertools.islice(os.scandir(f"{count}"), 2 * count):
+                    met.append(entry.path)
+                    os.rename(entry.path, f"{count}/aside")
+                    os.rename(f"{count}/aside", entry.path)
+                self.assertEqual(met, names)
+                self.assertEqual(len(os.listdir(f"{count}")), count)
+
+    def test_a_listing_ends_though_each_call_opens_the_directory_anew(self):
+        """As an NFS server does. A listing that starts again meets the new names."""
+        names = [f"{number}" for number in range(20)]
+        for name in names:
+            os.mknod(name)
+        met, offset = [], 0
+        while len(met) < 100:
+            directory = ctypes.c_void_p(libc.opendir(b"."))
+            libc.seekdir(directory, ctypes.c_long(offset))
+            entry = libc.readdir(directory)
+            name, offset = entry and ctypes.string_at(entry + 19), libc.telldir(directory)
+            libc.closedir(directory)
+            if not name:
+                break
+            met.append(name.decode())
+            if not name.startswith(b"."):
+                os.mknod(name + b"-new")
+        self.assertEqual(met, [".", "..", *names])
+        self.assertEqual(os.listdir(), names + [f"{name}-new" for name in names])
+
+    def test_a_chown_that_names_nobody_keeps_the_set_id_bits(self):
+        make("file", mode=0o6755)
         os.chown("file", -1, -1)
         self.assertEqual(mode_of("file"), 0o6755)
 
