@@ -1,5 +1,7 @@
 //! Where a member is, as people write it and as the volume records it.
 
+pub(super) mod secret;
+
 use std::ffi::{OsStr, OsString};
 use std::fmt;
 use std::path::Path;
@@ -22,7 +24,9 @@ pub enum Address {
 impl Address {
     /// Gives the same address for every spelling of one place.
     pub fn parse(text: &OsStr) -> Result<Self> {
-        let bad = |rule: &str| Error::Refused(format!("{text:?} is not a member: {rule}"));
+        Self::refuse_secret(text)?;
+        let bad =
+            |rule: &str| Error::Refused(format!("{} is not a member: {rule}", secret::quote(text)));
         let url = text
             .to_str()
             .and_then(|text| text.trim().trim_start_matches('\u{feff}').split_once("://"));
@@ -50,12 +54,34 @@ impl Address {
             }
             "s3" => match rest.split_once('/').unwrap_or((rest, "")) {
                 ("", _) => Err(bad("write a bucket as s3://BUCKET/PREFIX")),
+                // No bucket has a colon in its name, so what follows it may be a secret.
+                (bucket, _) if bucket.contains(':') => Err(Error::Refused(
+                    "write a bucket as s3://BUCKET/PREFIX; its server and its keys go in the AWS_* variables".into(),
+                )),
                 (bucket, prefix) => Ok(Self::Bucket {
                     bucket: bucket.into(),
                     prefix: prefix.trim_matches('/').into(),
                 }),
             },
             _ => Err(bad("use a directory, mend://HOST:PORT or s3://BUCKET/PREFIX")),
+        }
+    }
+
+    /// Fails for a key that stands where a name belongs. It would be shown, recorded, and made a directory.
+    pub fn refuse_secret(text: &OsStr) -> Result<()> {
+        if !secret::is_in(text) {
+            return Ok(());
+        }
+        Err(Error::Refused(
+            "a key or a password stands where a name belongs, and is not shown; name the key's file with --key-file, and put the keys of S3 in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+                .into(),
+        ))
+    }
+
+    pub fn directory(&self) -> Option<&Path> {
+        match self {
+            Self::Directory(path) => Some(Path::new(path)),
+            _ => None,
         }
     }
 

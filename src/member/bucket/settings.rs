@@ -56,7 +56,8 @@ struct Variables<'a>(&'a dyn Fn(&str) -> Option<String>);
 
 impl Variables<'_> {
     fn text(&self, name: &str) -> Option<String> {
-        let value = self.0(name)?;
+        // The first variable of a file with a byte-order mark has that in its name.
+        let value = self.0(name).or_else(|| self.0(&format!("\u{feff}{name}")))?;
         Some(value.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}').to_owned())
             .filter(|v| !v.is_empty())
     }
@@ -102,7 +103,9 @@ impl Variables<'_> {
         let bad = |cause: String| {
             Error::Refused(format!("AWS_CA_BUNDLE must name a file of PEM certificates: {cause}"))
         };
-        let pem = std::fs::read(path).map_err(|error| bad(error.to_string()))?;
+        let mut pem = std::fs::read(path).map_err(|error| bad(error.to_string()))?;
+        // A byte-order mark would hide the first certificate, and UTF-16 all of them.
+        pem.retain(|byte| matches!(byte, 1..128));
         let found = Certificate::from_pem_bundle(&pem).map_err(|error| bad(error.to_string()))?;
         if found.is_empty() { Err(bad("it holds none".into())) } else { Ok(found) }
     }
@@ -154,9 +157,21 @@ mod tests {
             "http://ceph.test:7480"
         );
         assert_eq!(
-            with(("AWS_DEFAULT_REGION", "EU-West-1 ")),
+            with(("\u{feff}AWS_DEFAULT_REGION", "EU-West-1 ")),
             "https://s3.eu-west-1.amazonaws.com"
         );
+    }
+
+    #[test]
+    fn every_authority_is_trusted_however_the_file_was_saved() {
+        let authority = || rcgen::generate_simple_self_signed([]).unwrap().cert.pem();
+        let text = format!("\u{feff}{}{}", authority(), authority()).replace('\n', "\r\n");
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for bytes in [text.encode_utf16().flat_map(u16::to_le_bytes).collect(), text.into_bytes()] {
+            std::fs::write(&file, bytes).unwrap();
+            let lookup = |_: &str| Some(format!("{}\r", file.path().display()));
+            assert_eq!(Variables(&lookup).authorities().unwrap().len(), 2);
+        }
     }
 
     #[test]

@@ -19,6 +19,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use super::limits::FRAME;
 use super::socket::Socket;
+use crate::member::address::secret;
 use crate::member::{Error, Result};
 
 const NAME: &str = "mendfs";
@@ -33,8 +34,9 @@ pub struct Key {
 impl Key {
     /// Writes a new key to a new file that only its owner can read.
     pub fn generate(path: &Path) -> Result<()> {
+        let name = secret::quote(path.as_os_str());
         let failed =
-            |why: String| Error::Refused(format!("cannot write the key file {path:?}: {why}"));
+            |why: String| Error::Refused(format!("cannot write the key file {name}: {why}"));
         let made = rcgen::generate_simple_self_signed([NAME.into()])
             .map_err(|error| failed(error.to_string()))?;
         let text = made.cert.pem() + &made.signing_key.serialize_pem();
@@ -52,14 +54,22 @@ impl Key {
     }
 
     pub fn load(path: &Path) -> Result<Self> {
+        let name = secret::quote(path.as_os_str());
         let failed = |why: String| {
             Error::Refused(format!(
-                "cannot use the key file {path:?}: {why}; copy the one that the servers have, or make the first with `mendfs keygen`"
+                "cannot use the key file {name}: {why}; copy the one that the servers have, or make the first with `mendfs keygen`"
             ))
         };
-        let text = read(path).map_err(|error| failed(error.to_string()))?;
-        let lines: Vec<_> = text.trim_start_matches('\u{feff}').lines().map(str::trim).collect();
-        Self::parse(lines.join("\n").as_bytes())
+        let bytes = read(path).map_err(|error| failed(error.to_string()))?;
+        let pem = rewrap(&bytes);
+        // The errors of the PEM reader quote what it has read.
+        let broken =
+            |part| failed(format!("it is not a mendfs key (its {part} is missing or damaged)"));
+        let certificate =
+            CertificateDer::from_pem_slice(pem.as_bytes()).map_err(|_| broken("certificate"))?;
+        let secret =
+            PrivateKeyDer::from_pem_slice(pem.as_bytes()).map_err(|_| broken("private key"))?;
+        Self::new(certificate, secret)
             .map_err(|error| failed(format!("it is not a mendfs key ({error})")))
     }
 
@@ -91,9 +101,10 @@ impl Key {
         self.server.accept_with(socket, |tls| tls.set_buffer_limit(Some(FRAME as usize))).await
     }
 
-    fn parse(pem: &[u8]) -> std::result::Result<Self, Box<dyn std::error::Error>> {
-        let (certificate, secret) =
-            (CertificateDer::from_pem_slice(pem)?, PrivateKeyDer::from_pem_slice(pem)?);
+    fn new(
+        certificate: CertificateDer<'static>,
+        secret: PrivateKeyDer<'static>,
+    ) -> std::result::Result<Self, Box<dyn std::error::Error>> {
         let mut trusted = RootCertStore::empty();
         trusted.add(certificate.clone())?;
         let trusted = Arc::new(trusted);
@@ -121,15 +132,32 @@ impl Key {
     }
 }
 
-fn read(path: &Path) -> io::Result<String> {
+fn read(path: &Path) -> io::Result<Vec<u8>> {
     let file = File::open(path)?;
     let mode = file.metadata()?.mode();
-    let mut text = String::new();
-    file.take(LONGEST_FILE).read_to_string(&mut text)?;
+    let mut bytes = Vec::new();
+    file.take(LONGEST_FILE).read_to_end(&mut bytes)?;
     if mode & 0o007 != 0 {
         log::warn!("other users can read the key file {path:?}; run chmod 600 on it");
     }
-    Ok(text)
+    Ok(bytes)
+}
+
+/// Gives PEM back the line breaks that pasting has dropped, escaped or changed. PEM is ASCII, so
+/// dropping all else takes care of byte-order marks and of UTF-16.
+fn rewrap(bytes: &[u8]) -> String {
+    let text: String =
+        bytes.iter().filter(|byte| matches!(byte, 1..128)).map(|&byte| byte as char).collect();
+    let mut pem = String::new();
+    for part in text.replace("\\r", "").replace("\\n", "").split("-----") {
+        if part.starts_with("BEGIN ") || part.starts_with("END ") {
+            pem += &format!("-----{part}-----");
+        } else {
+            pem.extend(part.split_whitespace());
+        }
+        pem.push('\n');
+    }
+    pem
 }
 
 #[cfg(test)]
@@ -156,11 +184,41 @@ mod tests {
 
         Key::generate(&path).unwrap();
         let text = fs::read_to_string(&path).unwrap();
-        fs::write(&path, format!("\u{feff}{}", text.replace('\n', " \r\n  "))).unwrap();
-        assert!(Key::load(&path).is_ok());
+        let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let mut pasted =
+            vec![windows.encode_utf16().flat_map(u16::to_le_bytes).collect(), windows.into_bytes()];
+        pasted.extend([" \r\n  ", " ", "", "\\n"].map(|gap| text.replace('\n', gap).into_bytes()));
+        for bytes in pasted {
+            fs::write(&path, &bytes).unwrap();
+            assert!(Key::load(&path).is_ok(), "{}", bytes.escape_ascii());
+        }
         for bad in ["", "password", &text[..text.len() - 60]] {
             fs::write(&path, bad).unwrap();
             assert!(refused(&path), "{bad}");
+        }
+    }
+
+    #[test]
+    fn no_damage_makes_a_message_quote_the_key() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("key");
+        Key::generate(&path).unwrap();
+        let text = fs::read_to_string(&path).unwrap().replace('\n', " ");
+        let said = |path: &Path| Key::load(path).err().map(|error| error.to_string());
+        let mut messages = vec![said(text.as_ref()).unwrap()];
+        messages.extend(
+            text.split(' ')
+                .filter(|line| line.len() == 64)
+                .map(|line| said(line.as_ref()).unwrap()),
+        );
+        for at in 0..text.len() {
+            fs::write(&path, [&text[..at], &text[at + 1..]].concat()).unwrap();
+            messages.extend(said(&path));
+        }
+        for message in messages {
+            let quotes = |at| message.contains(&text[at..at + 12]);
+            let is_short = message.len() < 300 + path.as_os_str().len();
+            assert!(is_short && !(0..text.len() - 12).any(quotes), "{message}");
         }
     }
 }
