@@ -1,31 +1,28 @@
 //! The values of flags, as people type them.
 
+pub mod quantity;
+pub mod word;
+
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use bytesize::ByteSize;
+use quantity::Flow;
 
-/// Drops spaces and byte order marks, which carry no meaning in any value.
-pub fn squeeze(text: &str) -> String {
-    text.replace(|c: char| c.is_whitespace() || c == '\u{feff}', "")
+/// Spaces and byte-order marks carry no meaning in any value.
+fn is_blank(c: char) -> bool {
+    c.is_whitespace() || c == '\u{feff}'
 }
 
 fn tidy(text: &str) -> String {
-    squeeze(text).to_lowercase()
+    text.replace(is_blank, "").to_lowercase()
 }
 
 pub fn count(text: &str) -> Result<usize, String> {
     tidy(text).parse().map_err(|_| "expected a whole number, such as 4".into())
 }
 
-/// A bare number is seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let text = tidy(text);
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let duration = seconds.or_else(|| humantime::parse_duration(&text).ok());
-    duration
-        .filter(|duration| duration.as_secs() < 1 << 32)
-        .ok_or_else(|| "expected a time, such as 500ms, 5s, 10min, 24h or 30d".into())
+    time(text, "")
 }
 
 /// A time, or zero for `never`.
@@ -33,16 +30,21 @@ pub fn interval(text: &str) -> Result<Duration, String> {
     if matches!(&*tidy(text), "never" | "off") {
         Ok(Duration::ZERO)
     } else {
-        duration(text).map_err(|error| error + ", or never")
+        time(text, ", or never")
     }
+}
+
+fn time(text: &str, or_else: &str) -> Result<Duration, String> {
+    let expected = format!("a time, such as 500ms, 5s, 10min, 24h or 30d{or_else}");
+    let time = quantity::time(text).map_err(|misread| misread.explain(&expected))?;
+    if time.as_secs() < 1 << 32 { Ok(time) } else { Err(format!("expected {expected}")) }
 }
 
 /// Bytes a second.
 pub fn rate(text: &str) -> Result<u64, String> {
-    let size =
-        tidy(text).trim_end_matches("/s").parse::<ByteSize>().ok().filter(|size| size.0 >= 1000);
-    size.map(|size| size.0)
-        .ok_or_else(|| "expected a size for each second of at least 1kB, such as 100MiB".into())
+    let expected = "a size for each second of at least 1kB, such as 100MiB";
+    let rate = quantity::rate(text, Flow::Bytes).map_err(|misread| misread.explain(expected))?;
+    if rate >= 1000.0 { Ok(rate as u64) } else { Err(format!("expected {expected}")) }
 }
 
 /// Where to listen. A bare port is on this machine only.
@@ -75,7 +77,7 @@ mod tests {
         assert_eq!(rate("\u{feff}100 mib/s"), Ok(100 << 20));
         assert!(
             duration("-1").is_err()
-                && duration("1e30").is_err()
+                && duration("200y").is_err()
                 && rate("0").is_err()
                 && count("four").is_err()
         );
