@@ -1,26 +1,42 @@
 //! From the members that a person names to an open volume.
 
-use std::ffi::OsString;
+pub mod list;
+mod nesting;
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::mounted::Mounted;
+use super::values::word;
 use super::{Failure, Result};
 use crate::member::remote::{Key, Remote};
 use crate::member::{self, Access, Address, Bucket, Directory, Member};
 use crate::pool::{self, Opened, Pool, Settings};
 use crate::system::clock::SystemClock;
 use crate::system::host_name;
+pub use nesting::leads_into;
 
 /// How long to wait for a mount that is still closing, or whose lease has yet to run out.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Debug, Default, clap::Args)]
+// It has no `Debug`, and the help hides the variable, because either may hold the key by mistake.
+#[derive(Clone, Default, clap::Args)]
 pub struct KeyFile {
     /// The key from `mendfs keygen`, for members that are shard servers
-    #[arg(long, value_name = "FILE", env = "MENDFS_KEY_FILE")]
-    pub key_file: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", env = "MENDFS_KEY_FILE", hide_env_values = true)]
+    key_file: Option<PathBuf>,
+}
+
+impl KeyFile {
+    pub fn path(&self) -> Option<PathBuf> {
+        // The first variable of a file with a byte-order mark has that in its name.
+        let marked = || std::env::var_os("\u{feff}MENDFS_KEY_FILE");
+        let typed = self.key_file.clone().map(OsString::from).or_else(marked)?;
+        Some(word::as_meant(&typed, word::exists).into())
+    }
 }
 
 /// Makes members from addresses. A mount that began without a key can be given one later.
@@ -37,7 +53,7 @@ pub enum Found {
 impl Connector {
     pub fn new(key_file: &KeyFile) -> Result<Self> {
         let connector = Self::default();
-        connector.offer_key(key_file.key_file.as_deref()).map(|()| connector)
+        connector.offer_key(key_file.path().as_deref()).map(|()| connector)
     }
 
     pub fn offer_key(&self, file: Option<&Path>) -> Result<()> {
@@ -81,8 +97,32 @@ pub fn parse_one(name: &OsString) -> Result<Address> {
     Address::parse(name).map_err(Failure::usage)
 }
 
-pub fn parse(names: &[OsString]) -> Result<Vec<Address>> {
-    let addresses = names.iter().map(parse_one).collect::<Result<Vec<_>>>()?;
+/// Each word is a member, or a list of them.
+pub fn parse_list(words: &[OsString], is_name: list::IsName) -> Result<Vec<(OsString, Address)>> {
+    let mut members = Vec::new();
+    for name in list::split(words, is_name) {
+        let address = parse_one(&name)?;
+        let comma = name.as_bytes().iter().rposition(|&byte| byte == b',');
+        let with_comma = comma.map(|at| &name.as_bytes()[..word::end_of_name(name.as_bytes(), at)]);
+        if address.directory().is_some()
+            && with_comma.is_some_and(|start| !is_name(OsStr::from_bytes(start)))
+        {
+            log::warn!("{name:?} is taken for one directory; put spaces between members");
+        }
+        members.push((name, address));
+    }
+    if members.is_empty() {
+        return Err(Failure::usage("name at least one member"));
+    }
+    Ok(members)
+}
+
+pub fn parse(words: &[OsString]) -> Result<Vec<Address>> {
+    distinct(parse_list(words, &word::exists)?)
+}
+
+pub fn distinct(members: Vec<(OsString, Address)>) -> Result<Vec<Address>> {
+    let (names, addresses): (Vec<_>, Vec<_>) = members.into_iter().unzip();
     for (at, address) in addresses.iter().enumerate() {
         if let Some(first) = addresses[..at].iter().position(|other| other == address) {
             return Err(Failure::new(format!(
@@ -92,6 +132,18 @@ pub fn parse(names: &[OsString]) -> Result<Vec<Address>> {
         }
     }
     Ok(addresses)
+}
+
+/// A member under the mount point would make the daemon wait for itself.
+pub fn check_outside(point: &Path, member: &Address) -> Result<()> {
+    let Some(directory) = member.directory() else { return Ok(()) };
+    if leads_into(directory, point)? || leads_into(point, directory)? {
+        return Err(Failure::usage(format!(
+            "the mount point {} and the member {member} must not lie inside one another, under any name",
+            point.display()
+        )));
+    }
+    Ok(())
 }
 
 pub fn find(settings: &Settings, named: &[Address]) -> pool::Result<Found> {

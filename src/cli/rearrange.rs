@@ -1,14 +1,17 @@
 //! `mendfs add`, `remove`, `replace` and `reshape`: the commands that change a mounted volume's layout.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use super::control::Request;
 use super::members::{self, KeyFile};
 use super::mounted::Mounted;
 use super::target::Target;
+use super::values::word;
 use super::{Exit, Failure, Result, print, values};
 use crate::code::Code;
+use crate::member::Address;
+use crate::volume::Status;
 
 /// Move members to new places: by copying if they are healthy, or else in one repair
 #[derive(clap::Args)]
@@ -23,20 +26,21 @@ pub struct Replace {
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// Pairs of a member and the empty place that takes over from it
-    #[arg(required = true, num_args = 2.., value_names = ["OLD", "NEW"])]
+    #[arg(required = true, value_name = "OLD NEW")]
     pairs: Vec<OsString>,
 }
 
 impl Replace {
     pub fn run(self) -> Result<Exit> {
-        let (pairs, []) = self.pairs.as_chunks() else {
+        let volume = Subject::at(&self.mountpoint)?;
+        let named = volume.members(&self.pairs)?;
+        let (pairs, []) = named.as_chunks() else {
             return Err(Failure::usage("name members in pairs: OLD NEW [OLD NEW]..."));
         };
-        let pairs = pairs
-            .iter()
-            .map(|[old, new]| Ok((members::parse_one(old)?, members::parse_one(new)?)))
-            .collect::<Result<_>>()?;
-        rearrange(&self.mountpoint, Request::Replace { pairs, key_file: absolute(&self.key)? })
+        let pairs: Vec<_> =
+            pairs.iter().map(|[(_, old), (_, new)]| (old.clone(), new.clone())).collect();
+        volume.check_outside(pairs.iter().map(|(_, new)| new))?;
+        volume.rearrange([Request::Replace { pairs, key_file: absolute(&self.key)? }])
     }
 }
 
@@ -59,13 +63,10 @@ pub struct Add {
 
 impl Add {
     pub fn run(self) -> Result<Exit> {
-        rearrange(
-            &self.mountpoint,
-            Request::Add {
-                members: members::parse(&self.members)?,
-                key_file: absolute(&self.key)?,
-            },
-        )
+        let volume = Subject::at(&self.mountpoint)?;
+        let members = members::distinct(volume.members(&self.members)?)?;
+        volume.check_outside(&members)?;
+        volume.rearrange([Request::Add { members, key_file: absolute(&self.key)? }])
     }
 }
 
@@ -81,13 +82,22 @@ pub struct Remove {
     key: KeyFile,
     /// Where the volume is mounted
     mountpoint: PathBuf,
-    /// As `mendfs status` lists it
-    member: OsString,
+    /// As `mendfs status` lists it. Several are removed one after another
+    #[arg(required = true, value_name = "MEMBER")]
+    members: Vec<OsString>,
 }
 
 impl Remove {
     pub fn run(self) -> Result<Exit> {
-        rearrange(&self.mountpoint, Request::Remove(members::parse_one(&self.member)?))
+        let volume = Subject::at(&self.mountpoint)?;
+        let members = members::distinct(volume.members(&self.members)?)?;
+        // A slip in the last name must not show only once the others have gone.
+        if let Some(stranger) = members.iter().find(|member| !volume.has(member)) {
+            return Err(Failure::new(format!(
+                "{stranger} is not a member of this volume; `mendfs status` lists them"
+            )));
+        }
+        volume.rearrange(members.into_iter().map(Request::Remove))
     }
 }
 
@@ -111,24 +121,63 @@ pub struct Reshape {
 
 impl Reshape {
     pub fn run(self) -> Result<Exit> {
-        rearrange(
-            &self.mountpoint,
-            Request::Reshape(Code::new(self.data, self.parity).map_err(Failure::usage)?),
-        )
+        let code = Code::new(self.data, self.parity).map_err(Failure::usage)?;
+        Subject::at(&self.mountpoint)?.rearrange([Request::Reshape(code)])
     }
 }
 
-fn rearrange(point: &Path, request: Request) -> Result<Exit> {
-    let target = Target::Mounted(Mounted::require(point)?);
-    target.call_with_progress::<()>(request)?;
-    print::result(false, &target.call(Request::Status { fresh: false })?, print::status)?;
-    Ok(Exit::Done)
+/// The mounted volume that is to change.
+struct Subject {
+    mounted: Mounted,
+    addresses: Vec<String>,
+}
+
+impl Subject {
+    fn at(point: &Path) -> Result<Self> {
+        let mounted = Mounted::require(point)?;
+        let status: Status = mounted.connect()?.call(&Request::Status { fresh: false })?;
+        let addresses = status.members.into_iter().map(|member| member.address).collect();
+        Ok(Self { mounted, addresses })
+    }
+
+    fn has(&self, address: &Address) -> bool {
+        self.addresses.contains(&address.to_string())
+    }
+
+    /// A member that has gone must still be found by its name, whatever characters that holds.
+    fn members(&self, words: &[OsString]) -> Result<Vec<(OsString, Address)>> {
+        let is_member = |name: &OsStr| Address::parse(name).is_ok_and(|address| self.has(&address));
+        let named = members::parse_list(words, &|name| word::exists(name) || is_member(name))?;
+        Ok(named.into_iter().map(|(name, address)| (name, self.as_recorded(address))).collect())
+    }
+
+    /// A script with CRLF may have made a directory whose name ends in a carriage return. Once that
+    /// has gone, it answers to the name without it.
+    fn as_recorded(&self, address: Address) -> Address {
+        let mut recorded = self.addresses.iter().map(OsStr::new);
+        let is_meant =
+            |name: &&OsStr| Address::Directory(word::as_meant(name, word::exists)) == address;
+        match recorded.find(is_meant) {
+            Some(name) if !self.has(&address) => Address::Directory(name.into()),
+            _ => address,
+        }
+    }
+
+    /// The daemon checks too, but knows only the mount point and the mounts that it began with.
+    fn check_outside<'a>(&self, new: impl IntoIterator<Item = &'a Address>) -> Result<()> {
+        new.into_iter().try_for_each(|member| members::check_outside(self.mounted.point(), member))
+    }
+
+    fn rearrange(self, requests: impl IntoIterator<Item = Request>) -> Result<Exit> {
+        let target = Target::Mounted(self.mounted);
+        requests.into_iter().try_for_each(|request| target.call_with_progress::<()>(request))?;
+        print::result(false, &target.call(Request::Status { fresh: false })?, print::status)?;
+        Ok(Exit::Done)
+    }
 }
 
 /// The daemon has another working directory.
 fn absolute(key: &KeyFile) -> Result<Option<OsString>> {
-    key.key_file
-        .as_ref()
-        .map(|file| std::path::absolute(file).map(Into::into).map_err(Failure::at(file.display())))
-        .transpose()
+    let file = key.path().map(std::path::absolute).transpose();
+    Ok(file.map_err(Failure::at("cannot find the key file"))?.map(Into::into))
 }

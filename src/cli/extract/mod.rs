@@ -47,14 +47,16 @@ impl Extract {
 
     fn prepare_destination(&self, pool: &Pool) -> Result<()> {
         let destination = Address::parse(self.to.as_os_str())?;
-        if !matches!(destination, Address::Directory(_)) {
+        let Some(path) = destination.directory() else {
             return Err(Failure::usage(format!("--to takes a directory, not {destination}")));
-        }
-        if let Some(seat) = pool.seats().iter().find(|seat| seat.address.contains(&destination)) {
-            return Err(Failure::usage(format!(
-                "{destination} is inside the member {}; extract to another place",
-                seat.address
-            )));
+        };
+        for member in pool.seats().iter().filter_map(|seat| seat.address.directory()) {
+            if members::leads_into(path, member)? {
+                return Err(Failure::usage(format!(
+                    "{destination} is inside the member {}; extract to another place",
+                    member.display()
+                )));
+            }
         }
         let entries = fs::create_dir_all(&self.to)
             .and_then(|()| fs::read_dir(&self.to))
