@@ -23,11 +23,11 @@ REMOVALS = [
         "self.disk.sync_directory(&self.path)?",
         "()",
     ),
-    ("sync of a draft", "member/directory/folder.rs", "self.file.sync()?", "()"),
+    ("sync of a draft", "member/directory/folder.rs", "self.sync()?", "()"),
     ("sync after a rename", "member/directory/folder.rs", "disk.sync_directory(path)?", "()"),
     ("sync of the way to a new member", "member/directory/mod.rs", "self.sync_ancestors()?", "()"),
     ("commit at fsync", "fs/mod.rs", "self.store.commit()?", "()"),
-    ("checkpoint after recovery", "store/recover.rs", "self.checkpoint()", "Ok(())"),
+    ("checkpoint after recovery", "store/writer.rs", "self.write_checkpoint(durable)", "Ok(())"),
     (
         "checksum of a record",
         "member/envelope.rs",

@@ -54,7 +54,7 @@ impl Shape {
             code.parity(),
             named.len()
         )])?;
-        volume.pool().crowding().into_iter().for_each(|warning| log::warn!("{warning}"));
+        volume.pool().siting_warnings().into_iter().for_each(|warning| log::warn!("{warning}"));
         Ok(volume)
     }
 

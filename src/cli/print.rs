@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::{Failure, Result};
 use crate::repair::{Activity, Report, ScrubReport, Task};
-use crate::volume::{Condition, Status};
+use crate::volume::{Condition, Duty, Status};
 
 pub fn result<T: Serialize>(
     json: bool,
@@ -44,6 +44,8 @@ pub fn status(status: &Status) -> Vec<String> {
     };
     let verdict = if status.state == Condition::Unavailable {
         "some data cannot be read with the members at hand".into()
+    } else if status.stalled.iter().any(|stall| stall.job <= Duty::Save) {
+        format!("changes cannot be saved; {margin}")
     } else {
         margin
     };
@@ -104,11 +106,15 @@ pub fn status(status: &Status) -> Vec<String> {
         .unwrap_or(0);
     for member in &status.members {
         let errors = (member.errors > 0).then(|| count(member.errors, "error"));
-        let notes: Vec<_> =
-            [member.leaving.then(|| "leaving".into()), errors, member.reason.as_deref().map(plain)]
-                .into_iter()
-                .flatten()
-                .collect();
+        let notes: Vec<_> = [
+            member.leaving.then(|| "leaving".into()),
+            member.rotting.then(|| "rotting".into()),
+            errors,
+            member.reason.as_deref().map(plain),
+        ]
+        .into_iter()
+        .flatten()
+        .collect();
         let line = format!(
             "  {:<8} {:<width$} {:>10}  {}",
             member.state.name(),

@@ -18,9 +18,18 @@ impl Filesystem {
     /// One round of compaction, if any is worth it. True if it moved something.
     /// It waits while members are away, since what it wrote would have fewer shards.
     pub fn compact(&self) -> Result<bool> {
-        let whole = self.pool().takers().len() >= self.pool().code().shards();
+        let whole = self.writes_whole_segments();
         self.bloated.store(whole && self.store.is_bloated(), Relaxed);
         if whole { self.compact_round(false) } else { Ok(false) }
+    }
+
+    /// Whether there is compaction to do, and it waits for members.
+    pub fn holds_compaction_back(&self) -> bool {
+        !self.writes_whole_segments() && !self.store.victims(false, |_, _| false).is_empty()
+    }
+
+    fn writes_whole_segments(&self) -> bool {
+        self.pool().takers().len() >= self.pool().code().shards()
     }
 
     pub(super) fn wait_for_compaction(&self) {

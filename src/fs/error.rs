@@ -64,6 +64,7 @@ impl Error {
                 | pool::Error::NoVolume(_)
                 | pool::Error::Member { .. }
                 | pool::Error::Overtaken
+                | pool::Error::InDoubt(_)
                 | pool::Error::Corrupt(_)
                 | pool::Error::Refused(_)
                 | pool::Error::Stopped,

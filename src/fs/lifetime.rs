@@ -53,6 +53,11 @@ impl Filesystem {
         }
     }
 
+    /// The inodes that have been looked up and not forgotten, and the top directory.
+    pub fn held(&self) -> Vec<Ino> {
+        self.holds.lock().counts.keys().copied().chain([Ino::ROOT]).collect()
+    }
+
     /// Takes back every lookup. The kernel does not, when it unmounts.
     pub fn forget_all(&self) {
         *self.holds.lock() = Holds::default();

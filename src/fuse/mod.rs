@@ -35,9 +35,14 @@ impl Session {
                 .clamp(THREADS.0, THREADS.1),
         );
         let kernel = Arc::new(OnceLock::new());
-        let operations = Operations::new(volume, options, kernel.clone());
+        let operations = Operations::new(volume.clone(), options, kernel.clone());
         let session = fuser::Session::new(operations, point, &config)?;
-        kernel.get_or_init(|| session.notifier());
+        let kernel = kernel.get_or_init(|| session.notifier()).clone();
+        volume.on_newer_state(Box::new(move |ino| {
+            if let Err(error) = kernel.inval_inode(fuser::INodeNo(ino.0), 0, 0) {
+                log::error!("the kernel may keep old contents of inode {}: {error}", ino.0);
+            }
+        }));
         Ok(Self(session))
     }
 

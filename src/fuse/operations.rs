@@ -15,7 +15,7 @@ use fuser::{
     ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, ABSENT, FOREVER, attributes, errno, lifetime};
+use super::convert::{self, ABSENT, FOREVER, attributes, errno};
 use super::pages::Flusher;
 use super::seek::Seeker;
 use super::{Options, caller};
@@ -28,8 +28,7 @@ use crate::volume::Volume;
 
 const MAX_REQUEST: u32 = 1 << 20;
 
-/// Inode numbers are never used again, and open files have no state here.
-const GENERATION: Generation = Generation(0);
+/// Open files have no state here.
 const HANDLE: FileHandle = FileHandle(0);
 
 thread_local! {
@@ -111,7 +110,7 @@ impl Operations {
     /// Only a refused `open` keeps a program from filling the kernel's cache with pages that cannot
     /// be saved. But asking costs a call, and once the kernel is told not to, it never does again.
     fn must_see_opens(&self) -> bool {
-        let cannot_write = self.volume.pool().is_read_only() && !self.options.read_only;
+        let cannot_write = !self.volume.fs.store().is_writer() && !self.options.read_only;
         cannot_write || self.options.writeback_cache
     }
 
@@ -124,18 +123,37 @@ impl Operations {
         }
     }
 
+    /// How long the kernel may keep an inode, or the absence of one. It cannot be told to drop
+    /// names that it alone knows of, so it keeps none while a newer state may yet turn up.
+    fn lifetime(&self, inode: Option<&Inode>) -> Duration {
+        match inode {
+            _ if self.volume.fs.store().is_provisional() => Duration::ZERO,
+            Some(inode) => convert::lifetime(inode, &self.options),
+            None => FOREVER,
+        }
+    }
+
+    /// Inode numbers are never used again. But with the writeback cache the kernel takes a file's
+    /// size only from a new inode, so a newer state of the volume must bring those.
+    fn generation(&self, kind: Kind) -> Generation {
+        let kernel_keeps_size = kind == Kind::File && !self.keeps_times();
+        Generation(if kernel_keeps_size { self.volume.generation() } else { 0 })
+    }
+
     fn entry(&self, result: Result<(Ino, Inode)>, reply: ReplyEntry) {
         match result {
-            Ok((ino, inode)) => {
-                reply.entry(&lifetime(&inode, &self.options), &attributes(ino, &inode), GENERATION)
-            }
+            Ok((ino, inode)) => reply.entry(
+                &self.lifetime(Some(&inode)),
+                &attributes(ino, &inode),
+                self.generation(inode.kind()),
+            ),
             Err(error) => reply.error(errno(error)),
         }
     }
 
     fn attr(&self, ino: Ino, result: Result<Inode>, reply: ReplyAttr) {
         match result {
-            Ok(inode) => reply.attr(&lifetime(&inode, &self.options), &attributes(ino, &inode)),
+            Ok(inode) => reply.attr(&self.lifetime(Some(&inode)), &attributes(ino, &inode)),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -143,9 +161,9 @@ impl Operations {
     fn created(&self, result: Result<(Ino, Inode)>, reply: ReplyCreate) {
         match result {
             Ok((ino, inode)) => reply.created(
-                &lifetime(&inode, &self.options),
+                &self.lifetime(Some(&inode)),
                 &attributes(ino, &inode),
-                GENERATION,
+                self.generation(inode.kind()),
                 HANDLE,
                 FopenFlags::FOPEN_KEEP_CACHE,
             ),
@@ -195,7 +213,7 @@ impl fuser::Filesystem for Operations {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.fs().lookup(Ino(parent.0), name.as_bytes()) {
-            Err(Error::NotFound) => reply.entry(&FOREVER, &ABSENT, GENERATION),
+            Err(Error::NotFound) => reply.entry(&self.lifetime(None), &ABSENT, Generation(0)),
             found => self.entry(found, reply),
         }
     }
@@ -395,7 +413,7 @@ impl fuser::Filesystem for Operations {
     }
 
     fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if flags.acc_mode() != OpenAccMode::O_RDONLY && self.volume.pool().is_read_only() {
+        if flags.acc_mode() != OpenAccMode::O_RDONLY && !self.volume.fs.store().is_writer() {
             reply.error(errno(pool::Error::ReadOnly.into()));
         } else if self.must_see_opens() {
             reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
@@ -503,11 +521,12 @@ impl fuser::Filesystem for Operations {
     ) {
         let add = |entry: &fs::Entry, inode: Option<&Inode>| {
             let (lifetime, attributes) = match inode {
-                Some(inode) => (lifetime(inode, &self.options), attributes(entry.ino, inode)),
+                Some(inode) => (self.lifetime(Some(inode)), attributes(entry.ino, inode)),
                 None => (Duration::ZERO, convert::unreadable(entry)),
             };
             let name = OsStr::from_bytes(&entry.name);
-            !reply.add(attributes.ino, entry.offset, name, &lifetime, &attributes, GENERATION)
+            let generation = self.generation(entry.kind);
+            !reply.add(attributes.ino, entry.offset, name, &lifetime, &attributes, generation)
         };
         match self.fs().list_and_lookup(Ino(ino.0), offset, add) {
             Ok(()) => reply.ok(),

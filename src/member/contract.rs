@@ -75,7 +75,7 @@ pub fn names(member: &dyn Member) -> Vec<Name> {
 /// Formats the place, at epoch 1.
 pub fn formatted(place: &impl Place) -> Arc<dyn Member> {
     let member = place.connect();
-    member.format(&label(1), &member.probe().unwrap().site.mount_point).unwrap();
+    member.format(&label(1), &member.probe().unwrap().site.home, None).unwrap();
     member
 }
 
@@ -96,15 +96,16 @@ fn labelled(epoch: u64) -> Contents {
 
 pub fn formatting_makes_a_vacant_place_a_member(place: &impl Place) {
     let member = place.connect();
-    let mount_point = member.probe().unwrap().site.mount_point;
+    let home = member.probe().unwrap().site.home;
     assert_eq!(member.attach(IDENTITY, Access::Write), Err(Error::Missing));
-    assert!(matches!(member.format(&label(1), &"/elsewhere".into()), Err(Error::Refused(_))));
+    let elsewhere = super::Home { mount_point: "/elsewhere".into(), location: None };
+    assert!(matches!(member.format(&label(1), &elsewhere, None), Err(Error::Refused(_))));
     assert_eq!(contents(&*member), Contents::Vacant);
 
-    member.format(&label(1), &mount_point).unwrap();
+    member.format(&label(1), &home, None).unwrap();
     assert_eq!((contents(&*member), contents(&*place.connect())), (labelled(1), labelled(1)));
     assert_eq!(names(&*member), []);
-    assert!(matches!(member.format(&label(2), &mount_point), Err(Error::Refused(_))));
+    assert!(matches!(member.format(&label(2), &home, None), Err(Error::Refused(_))));
     drop(member);
     let other = Identity { member: MemberId(4), ..IDENTITY };
     assert_eq!(place.connect().attach(other, Access::Write), Err(Error::Missing));
@@ -115,7 +116,7 @@ pub fn a_foreign_place_is_left_alone(place: &impl Place) {
     let member = place.connect();
     let before = member.probe().unwrap();
     assert!(matches!(&before.contents, Contents::Foreign(entry) if entry.contains("holiday.jpg")));
-    assert!(matches!(member.format(&label(1), &before.site.mount_point), Err(Error::Refused(_))));
+    assert!(matches!(member.format(&label(1), &before.site.home, None), Err(Error::Refused(_))));
     assert!(member.put(shard(1), b"x").is_err());
     assert_eq!(contents(&*member), before.contents);
 }
@@ -272,7 +273,7 @@ pub fn a_wiped_member_is_vacant_and_can_be_made_again(place: &impl Place) {
     assert!(member.append(JOURNAL, 0, &[1; SECTOR]).is_err());
     assert_eq!(contents(&*member), Contents::Vacant);
 
-    member.format(&label(1), &probe.site.mount_point).unwrap();
+    member.format(&label(1), &probe.site.home, None).unwrap();
     member.put(shard(3), b"new").unwrap();
     assert_eq!((contents(&*member), names(&*member)), (labelled(1), vec![shard(3)]));
 }

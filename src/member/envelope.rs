@@ -51,7 +51,12 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes)
+    decode_first(bytes).map(|(value, _)| value)
+}
+
+/// Returns the value that `bytes` starts with, and what follows it.
+pub fn decode_first<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8])> {
+    postcard::take_from_bytes(bytes)
         .map_err(|error| Error::Damaged(format!("a malformed record ({error})")))
 }
 

@@ -17,8 +17,8 @@ mod name;
 pub mod remote;
 pub mod runtime;
 pub mod shard;
+mod site;
 
-use std::ffi::OsString;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -29,12 +29,16 @@ pub use directory::Directory;
 pub use error::{Error, Result};
 pub use label::{Epoch, Identity, Label, MemberId, VolumeId};
 pub use name::{JournalId, Name, SegmentId, SegmentKey};
+pub use site::{Home, Location, Owner, Site, Space};
 
 /// The most that [`Member::read_all`] returns. Roots and journals stay well below it.
 pub const MAX_WHOLE: usize = 64 << 20;
 
 /// Journal pieces start and end on a multiple of this, so that no two share a disk sector.
 pub const SECTOR: usize = 4096;
+
+/// Ballast is held in multiples of this.
+pub const BALLAST_PIECE: u64 = 512 << 10;
 
 /// A flat store of named objects. Every call returns within a bounded time where a network is
 /// involved, and every change but a deletion is durable when its call returns.
@@ -45,12 +49,15 @@ pub trait Member: Send + Sync {
     fn probe(&self) -> Result<Probe>;
 
     /// Makes this place the member that `label` names, and attaches to it as its writer.
-    /// It refuses unless the place is vacant and still on `mount_point`.
-    fn format(&self, label: &Label, mount_point: &OsString) -> Result<()>;
+    /// It refuses unless the place is vacant and still at `home`. A directory is given to `owner`.
+    fn format(&self, label: &Label, home: &Home, owner: Option<Owner>) -> Result<()>;
 
     /// Binds the calls below to one member and keeps other mounts out, until this value is
     /// dropped. It writes nothing and may be repeated. [`Error::Busy`] if another mount is alive.
     fn attach(&self, identity: Identity, access: Access) -> Result<()>;
+
+    /// Closes whatever would keep the member's disk from being unmounted, until the next `attach`.
+    fn detach(&self) {}
 
     /// Stores the label, after which writers of older epochs can change nothing.
     /// [`Error::Fenced`] if the member has seen a newer epoch.
@@ -73,6 +80,17 @@ pub trait Member: Send + Sync {
 
     /// Removes an object if it is there. A crash may bring it back.
     fn delete(&self, name: Name) -> Result<()>;
+
+    /// Drops an object from the caches in front of the disk, so that reading it tests the disk.
+    fn evict(&self, _name: Name) -> Result<()> {
+        Ok(())
+    }
+
+    /// Takes up to this much of the disk, to give it to objects that find no room. Journals get
+    /// none. It is for members whose [`Space`] has a figure for ballast.
+    fn hold_ballast(&self, _bytes: u64) -> Result<()> {
+        Err(Error::Refused("it holds no ballast".into()))
+    }
 
     /// The shard server that this member is, which can take on a repair by itself.
     fn as_server(&self) -> Option<&remote::Remote> {
@@ -102,12 +120,14 @@ pub enum Access {
     Write,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Probe {
     pub contents: Contents,
     pub site: Site,
     /// `None` where there is no known limit, as in a bucket.
     pub space: Option<Space>,
+    /// Whose it is, if it is a directory of this machine and attached.
+    pub owner: Option<Owner>,
     /// Something else has added or removed objects since the last probe.
     pub disturbed: bool,
 }
@@ -120,20 +140,4 @@ pub enum Contents {
     Member { identity: Identity, label: Option<Label> },
     /// Something else, named by one of its entries.
     Foreign(String),
-}
-
-/// What a member shares its fate with.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Site {
-    pub host: String,
-    /// Equal for members of one host that draw on the same free space.
-    pub device: u64,
-    /// Tells a deleted directory from one whose disk is not mounted. Empty for a bucket.
-    pub mount_point: OsString,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Space {
-    pub total: u64,
-    pub free: u64,
 }

@@ -53,6 +53,11 @@ impl Catalog {
         self.0.read().current.values().cloned().collect()
     }
 
+    /// Forgets everything, deletes nothing, and takes over all that `other` knows.
+    pub fn replace_with(&self, other: &Self) {
+        *self.0.write() = std::mem::take(&mut *other.0.write());
+    }
+
     /// Makes a segment current that a checkpoint has recorded, or is recording.
     pub fn adopt(&self, segment: Arc<Segment>) {
         self.0.write().make_current(segment);

@@ -4,14 +4,16 @@
 //! Only the new epoch does. So what was read before it is checked again after it.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::quorum::{Answer, has_quorum};
 use super::root::Root;
 use super::{Error, Pool, Result, Seat, State};
-use crate::member::{self, Address, Epoch, JournalId, MemberId, Name};
+use crate::member::{self, Access, Address, Contents, Epoch, JournalId, MemberId, Name};
 
 /// What a mount has read, and means to continue from.
+#[derive(Clone)]
 pub struct Basis {
     /// The newest that any member had seen.
     pub(super) epoch: Epoch,
@@ -20,6 +22,20 @@ pub struct Basis {
     pub(super) rooted: BTreeSet<MemberId>,
     /// How many the root's journal had.
     pub(super) records: usize,
+    pub(super) accept_rollback: bool,
+}
+
+/// A point in a volume's history.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Position {
+    pub(super) root: JournalId,
+    pub(super) records: usize,
+}
+
+impl Basis {
+    pub fn position(&self) -> Position {
+        Position { root: self.root.id, records: self.records }
+    }
 }
 
 /// What the members say about a basis, once the epoch is stored.
@@ -48,14 +64,14 @@ impl Pool {
     pub fn check_sole_writer(&self, basis: &Basis) -> Result<()> {
         let hearing = self.hear(basis)?;
         self.check_writable()?;
-        hearing.doubt.filter(|_| !self.settings.accept_rollback).map_or(Ok(()), Err)
+        hearing.doubt.filter(|_| !basis.accept_rollback).map_or(Ok(()), Err)
     }
 
     /// Deletes the shards that a crash has left behind, to make room for this mount's first root.
     /// It fails if some member could still refer to them.
     pub fn sweep_after_crash(&self, basis: &Basis) -> Result<()> {
         let hearing = self.hear(basis)?;
-        if !hearing.complete && !self.settings.accept_rollback {
+        if !hearing.complete && !basis.accept_rollback {
             return Err(Error::Refused(
                 "it is full, and a member that is away or behind may refer to what a crash left; \
                  bring back any that are away, or mount with --accept-rollback"
@@ -71,15 +87,58 @@ impl Pool {
     /// Stops being the writer.
     pub fn resign(&self) {
         self.epoch.store(0, Ordering::Relaxed);
+        if self.durable_revision.lock().take().is_some() {
+            let attached = self.seats().into_iter().filter(|seat| !seat.record().detached);
+            *self.named.lock() = attached.map(|seat| seat.address.clone()).collect();
+        }
+        self.upset();
     }
 
-    /// The clock and chance keep epochs apart even between mounts that never heard of each other.
+    /// The greatest epoch that a dead mount has left on a member, where that fences this one out.
+    ///
+    /// A mount that crashes while it stores its epoch leaves that on a few members, and a later one
+    /// that does not hear from those may draw a smaller one. As long as this mount holds all but
+    /// fewer than k members, no other can have written anything, and it is safe to go above.
+    pub fn dead_rival(&self) -> Option<Epoch> {
+        let (ours, seats) = (self.epoch()?, self.seats());
+        let is_beyond = |seat: &&Arc<Seat>| !matches!(seat.state(), State::Online | State::Lost);
+        let quorum = self.roster.read().quorum;
+        if seats.iter().filter(is_beyond).count() >= quorum.min(self.code().data()) {
+            return None;
+        }
+        let claim_on = |seat: &Arc<Seat>| {
+            let (member, _one_at_a_time) = (seat.member.as_deref()?, seat.looking.lock());
+            member.attach(self.identity(seat.id), Access::Read).ok()?;
+            // A copy of the volume may have been mounted, and be worth keeping.
+            match Answer::of(Root::read(member, self.volume).as_ref().map(|root| root.id)) {
+                Answer::Root(id) if id.epoch > ours => return None,
+                Answer::Silent => return None,
+                Answer::Root(_) | Answer::Blank | Answer::Damaged => {}
+            }
+            let Contents::Member { label, .. } = member.probe().ok()?.contents else { return None };
+            Some(label?.epoch).filter(|&theirs| theirs > ours)
+        };
+        let taken = seats.iter().filter(|seat| seat.is_taken());
+        taken.map(claim_on).collect::<Option<Vec<_>>>()?.into_iter().max()
+    }
+
+    /// Stores an epoch above `rival`. No root may be written meanwhile.
+    pub fn outbid(&self, rival: Epoch) {
+        self.epoch.store(self.epoch_after(rival).0, Ordering::Relaxed);
+        self.look(false);
+    }
+
     pub(super) fn draw_epoch(&self, after: Epoch) {
-        let base = after.0.max(self.clock().wall().as_nanos() as u64);
-        let epoch = Epoch(base.saturating_add(self.random.lock().u64(1..1 << 24)));
+        let epoch = self.epoch_after(after);
         self.epoch.store(epoch.0, Ordering::Relaxed);
         // No journal is deleted before this mount's first root.
         self.catalog.retire_journals_before(JournalId { epoch, checkpoint: 0 });
+    }
+
+    /// The clock and chance keep epochs apart even between mounts that never heard of each other.
+    fn epoch_after(&self, after: Epoch) -> Epoch {
+        let base = after.0.max(self.clock().wall().as_nanos() as u64);
+        Epoch(base.saturating_add(self.random.lock().u64(1..1 << 24)))
     }
 
     /// Fails if another mount has a member, or has written since.

@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::root::{MemberRecord, Root};
+use super::root::{MemberRecord, Root, Rot};
 use super::{Error, Result, Role, Settings};
-use crate::member::{self, Address, Contents, Identity, Member, MemberId, Name, Probe, VolumeId};
+use crate::member::{
+    self, Address, Contents, Identity, Member, MemberId, Name, Probe, Site, VolumeId,
+};
 
 /// An address, and what was found there.
 pub struct Visit {
@@ -45,10 +47,27 @@ impl Visit {
         }
     }
 
-    /// Whether it holds a member that `root` records somewhere else.
-    fn has_moved(&self, root: &Root) -> bool {
+    /// Its site, if it is missing or empty.
+    pub fn vacancy(&self) -> Option<&Site> {
+        self.probe.as_ref().ok().filter(|it| it.contents == Contents::Vacant).map(|it| &it.site)
+    }
+
+    /// Whether it is the very directory that `record` stands for, under whatever path.
+    pub fn is_home_of(&self, record: &MemberRecord) -> bool {
+        record.home.location.is_some()
+            && self.probe.as_ref().is_ok_and(|probe| probe.site.is_at(&record.home))
+    }
+
+    /// Whether it holds a member that `root` records somewhere else, and so may be a copy of it.
+    /// A disk that is mounted at a new place is no copy, unless a clone is still at the old one.
+    fn may_be_copy(&self, settings: &Settings, root: &Root) -> bool {
         let held = root.members.iter().find(|record| self.holds(root.volume) == Some(record.id));
-        held.is_some_and(|record| record.address != self.address)
+        let is_renamed = |record: &MemberRecord| {
+            let former = || Visit::new(settings, &record.address);
+            let has_left = |it: Visit| it.probe.is_ok() && it.holds(root.volume) != Some(record.id);
+            !record.detached && self.is_home_of(record) && has_left(former())
+        };
+        held.is_some_and(|record| record.address != self.address && !is_renamed(record))
     }
 
     pub fn describe(&self) -> String {
@@ -93,15 +112,14 @@ impl Visit {
                 self.describe()
             )));
         }
-        let (id, address, mount_point) =
-            (identity.member, self.address.clone(), probe.site.mount_point);
         Ok(MemberRecord {
-            id,
-            address,
-            mount_point,
+            id: identity.member,
+            address: self.address.clone(),
+            home: probe.site.home,
             detached: false,
             role: Role::Active,
             errors: 0,
+            rot: Rot::default(),
         })
     }
 
@@ -137,7 +155,7 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
 
         let root = newest_root(&visits)?;
         // A copy of a volume records the original's addresses, and must never touch them.
-        if visits.iter().any(|visit| visit.named && visit.has_moved(&root)) {
+        if visits.iter().any(|visit| visit.named && visit.may_be_copy(settings, &root)) {
             visits.retain(|visit| visit.named);
             return Ok(assign(root, visits));
         }
@@ -209,12 +227,19 @@ fn majority(visits: &[Visit]) -> Result<VolumeId> {
     }
 }
 
-/// Matches members with places: first by the label inside, then by the recorded address.
+/// Matches members with places: first by the label inside, then by the recorded directory, and
+/// then by the recorded address.
 fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
     let mut members: Vec<(MemberRecord, Option<Visit>)> = Vec::new();
     for record in &root.members {
         let holds = |visit: &mut Visit| visit.holds(root.volume) == Some(record.id);
         members.push((record.clone(), visits.extract_if(.., holds).next()));
+    }
+    for (record, place) in members.iter_mut().filter(|(_, place)| place.is_none()) {
+        let emptied = |visit: &mut Visit| {
+            !record.detached && visit.vacancy().is_some() && visit.is_home_of(record)
+        };
+        *place = visits.extract_if(.., emptied).next();
     }
     for (record, place) in members.iter_mut().filter(|(_, place)| place.is_none()) {
         *place = visits.extract_if(.., |visit| visit.address == record.address).next();
@@ -226,12 +251,10 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
         let former = |visit: &Visit| {
             root.members.iter().find(|other| other.address == visit.address && !other.detached)
         };
-        let vacant = |visit: &Visit| {
-            visit.probe.as_ref().is_ok_and(|probe| probe.contents == Contents::Vacant)
-        };
+        let vacant = |visit: &Visit| visit.vacancy().is_some();
         *place = visits.extract_if(.., |visit| vacant(visit) && former(visit).is_some()).next();
         if let Some(former) = place.as_ref().and_then(former) {
-            record.mount_point = former.mount_point.clone();
+            record.home = former.home.clone();
         }
     }
     for (record, place) in &mut members {
@@ -240,6 +263,7 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
             record.address = visit.address.clone();
         }
     }
+    complete_homes(&mut members, root.volume);
     let strangers = visits.iter().filter(|visit| visit.named);
     let warnings = strangers
         .map(|visit| match visit.holds(root.volume) {
@@ -251,4 +275,25 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
         })
         .collect();
     Discovery { root, members, warnings }
+}
+
+/// A root of the first release has only mount points. A member that is there vouches for the
+/// filesystem at its own, and so for an empty place that it shares that with.
+fn complete_homes(members: &mut [(MemberRecord, Option<Visit>)], volume: VolumeId) {
+    let disk = |record: &MemberRecord, site: &Site| {
+        let in_place = record.home.mount_point == site.home.mount_point;
+        in_place.then(|| (site.host.clone(), site.device, site.home.mount_point.clone()))
+    };
+    let present = |(record, visit): &(MemberRecord, Option<Visit>)| {
+        let visit = visit.as_ref().filter(|visit| visit.holds(volume) == Some(record.id))?;
+        disk(record, &visit.probe.as_ref().ok()?.site)
+    };
+    let present: Vec<_> = members.iter().filter_map(present).collect();
+    for (record, visit) in members.iter_mut().filter(|(record, _)| record.home.location.is_none()) {
+        if let Some(site) = visit.as_ref().and_then(Visit::vacancy)
+            && disk(record, site).is_some_and(|disk| present.contains(&disk))
+        {
+            record.home = site.home.clone();
+        }
+    }
 }

@@ -19,12 +19,16 @@ pub enum Error {
     ReadOnly,
     #[error("another mount may have used the volume while this one was starting; try again")]
     Overtaken,
+    #[error("perhaps not the newest: {0}\nIf they are gone for good, mount with --accept-rollback")]
+    InDoubt(Box<Error>),
     /// The bytes passed their checksums and still make no sense.
     #[error("the volume's metadata is inconsistent: {0}; save what you can with `mendfs extract`")]
     Corrupt(String),
     #[error("{0}")]
     Refused(String),
-    #[error("interrupted, because the volume is being unmounted; the next mount carries on")]
+    #[error(
+        "interrupted, because the volume is being unmounted or made read-only; the next mount carries on"
+    )]
     Stopped,
 }
 

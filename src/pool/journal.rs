@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::root::Root;
-use super::{Error, Pool, Seat};
+use super::{Error, Pool, Position, Seat};
 use crate::code::{Code, ShardIndex, checksum};
 use crate::member::{self, JournalId, Member, MemberId, Name, SECTOR, VolumeId, envelope};
 use crate::system::on_kept_threads;
@@ -63,6 +63,10 @@ impl Journal {
         Self { id, code, seats, usable, records: 0, length: 0 }
     }
 
+    pub fn position(&self) -> Position {
+        Position { root: self.id, records: self.records as usize }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.length == 0
     }
@@ -88,8 +92,11 @@ impl Journal {
         };
         for (seat, result) in self.seats.iter().zip(results) {
             self.usable &= result == Some(Ok(()));
-            if let Some(Err(error)) = result {
-                pool.write_failed(seat, error);
+            match result {
+                // The checkpoint that follows may use its ballast.
+                Some(Err(member::Error::Full)) => pool.look_at(seat, true),
+                Some(Err(error)) => pool.write_failed(seat, error),
+                Some(Ok(())) | None => {}
             }
         }
         self.records += 1;

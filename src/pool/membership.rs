@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::discover::Visit;
-use super::{Error, Pool, Result, Role, Seat, Segment, State};
+use super::root::{MemberRecord, Rot};
+use super::{Error, Pool, Result, Role, Seat, Segment};
 use crate::code::Code;
 use crate::member::shard::Layout;
-use crate::member::{Address, MemberId, Name, Site};
+use crate::member::{Access, Address, MemberId, Name, Site};
 
 /// Every member gets every root, so their number is bounded.
 const MAX_MEMBERS: usize = 256;
@@ -33,25 +34,32 @@ impl Pool {
         Ok(())
     }
 
-    /// Repeating a replacement that is under way is not an error.
+    /// Repeating a replacement that is under way is not an error. A mount that cannot write for
+    /// want of a member may still be told where that is, or that it has a new disk.
     pub fn replace(&self, pairs: &[(Address, Address)]) -> Result<()> {
-        self.check_writable()?;
-        let (mut leaving, mut arriving, mut in_place) =
-            (Vec::<Arc<Seat>>::new(), Vec::new(), Vec::new());
-        for (old, new) in pairs {
+        if self.access() == Access::Read {
+            return Err(Error::ReadOnly);
+        }
+        let (mut leaving, mut arriving) = (Vec::<Arc<Seat>>::new(), Vec::new());
+        let (mut in_place, mut renamed) = (Vec::new(), Vec::new());
+        for (at, (old, new)) in pairs.iter().enumerate() {
             let seat = self.seat_at(old)?;
             let heir = self.seat_at(new).ok().map(|heir| heir.id);
-            if leaving.iter().any(|other| other.id == seat.id) {
+            if pairs[..at].iter().any(|(other, _)| other == old) {
                 return Err(Error::Refused(format!("{old} is named twice")));
             } else if old == new && seat.member.is_some() {
                 // One that is online has its new disk already, and at most needs its repair.
                 in_place.extend(Some(seat).filter(|seat| !seat.state().is_readable()));
+            } else if heir.is_none()
+                && let Some(seat) = self.renamed_to(&seat, new)
+            {
+                renamed.push(seat);
             } else if heir.is_none() || seat.role() != (Role::Leaving { heir }) {
                 leaving.push(seat);
                 arriving.push(new.clone());
             }
         }
-        let heirs = self.prepare(&arriving)?;
+        let heirs = if arriving.is_empty() { Vec::new() } else { self.prepare(&arriving)? };
         let new_disk =
             |seat: &Arc<Seat>| self.vacant_seat(Visit::new(&self.settings, &seat.address), seat.id);
         let new_disks = in_place.iter().map(new_disk).collect::<Result<Vec<_>>>()?;
@@ -62,15 +70,37 @@ impl Pool {
         }
         // On the user's word, the empty place at the member's address is its new disk.
         for (seat, disk) in in_place.iter().zip(new_disks) {
-            seat.seen.lock().mount_point = disk.record().mount_point;
+            let mut seen = seat.seen.lock();
+            (seen.home, seen.new_disk, seen.rot) = (disk.record().home, true, Rot::default());
+            drop(seen);
             self.look_at(seat, true);
+        }
+        for seat in renamed {
+            self.named.lock().push(seat.address.clone());
+            self.roster.write().seats.insert(seat.id, seat.clone());
+            self.look_at(&seat, true);
         }
         self.revise();
         Ok(())
     }
 
+    /// The same member at another address, if it has left its own and its very directory is there.
+    fn renamed_to(&self, seat: &Seat, address: &Address) -> Option<Arc<Seat>> {
+        let (visit, record) = (Visit::new(&self.settings, address), seat.record());
+        if seat.state().is_readable()
+            || visit.holds(self.volume) != Some(seat.id)
+            || !visit.is_home_of(&record)
+        {
+            return None;
+        }
+        let record = MemberRecord { address: address.clone(), detached: false, ..record };
+        let renamed = Seat::new(record, visit.member.ok(), String::new(), self.clock().steady());
+        renamed.seen.lock().in_root = seat.is_in_root();
+        Some(Arc::new(renamed))
+    }
+
     pub fn remove(&self, address: &Address) -> Result<()> {
-        self.check_writable()?;
+        self.check_claimed()?;
         let seat = self.seat_at(address)?;
         let mut rest = self.takers();
         rest.retain(|other| other.id != seat.id);
@@ -81,7 +111,7 @@ impl Pool {
     }
 
     pub fn reshape(&self, code: Code) -> Result<()> {
-        self.check_writable()?;
+        self.check_claimed()?;
         if let Some(absent) = self.seats().iter().find(|seat| !seat.takes_shards()) {
             return Err(Error::Refused(format!(
                 "reshaping needs every member online and staying; mend or remove {} first",
@@ -168,7 +198,7 @@ impl Pool {
 
     /// Checks the places for new members, and writes nothing.
     fn prepare(&self, addresses: &[Address]) -> Result<Vec<Arc<Seat>>> {
-        self.check_writable()?;
+        self.check_claimed()?;
         let attached = self.seats().into_iter().filter(|seat| seat.member.is_some());
         check_new_members(
             &attached.map(|seat| seat.address.clone()).collect::<Vec<_>>(),
@@ -189,7 +219,7 @@ impl Pool {
                 "{} has the label of another new member; empty it",
                 seat.address
             ))),
-            None => Ok(seats),
+            None => self.check_sites(&seats).map(|()| seats),
         }
     }
 
@@ -214,13 +244,7 @@ impl Pool {
     }
 
     fn enrol(&self, seats: &[Arc<Seat>]) -> Result<()> {
-        for seat in seats {
-            self.remake(seat, true)?;
-            self.look_at(seat, true);
-            if seat.state() != State::Online {
-                return Err(Error::Refused(seat.describe()));
-            }
-        }
+        seats.iter().try_for_each(|seat| self.format(seat))?;
         self.roster.write().seats.extend(seats.iter().map(|seat| (seat.id, seat.clone())));
         self.revise();
         Ok(())

@@ -2,6 +2,7 @@
 //!
 //! The pool stores runs of bytes and one root. It does not know what they mean.
 
+mod ballast;
 mod catalog;
 mod claim;
 mod discover;
@@ -14,10 +15,12 @@ mod open;
 mod placement;
 mod quorum;
 mod read;
+mod reopen;
 mod root;
 mod rows;
 mod seat;
 mod segment;
+mod siting;
 mod space;
 mod watch;
 mod write;
@@ -29,11 +32,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use crate::code::Code;
-use crate::member::{Access, Connect, Epoch, Identity, Label, MemberId, SegmentId, VolumeId};
+use crate::member::{
+    Access, Address, Connect, Epoch, Identity, Label, MemberId, SegmentId, VolumeId,
+};
 use crate::system::clock::Clock;
 use crate::system::in_parallel;
 pub use catalog::Catalog;
-pub use claim::Basis;
+pub use claim::{Basis, Position};
 pub use error::{Error, Result};
 pub use health::Health;
 pub use journal::Journal;
@@ -63,6 +68,10 @@ pub struct Settings {
 pub struct Pool {
     settings: Settings,
     volume: VolumeId,
+    /// The addresses from which the members are found.
+    named: Mutex<Vec<Address>>,
+    /// What this mount is asked to do. With `Write` it may still be unable to.
+    access: Mutex<Access>,
     /// Zero if this mount does not write.
     epoch: AtomicU64,
     roster: RwLock<Roster>,
@@ -78,6 +87,8 @@ pub struct Pool {
     durable_revision: Mutex<Option<u64>>,
     /// Counts losses, returns and damage, which the repair delay waits out.
     upsets: AtomicU64,
+    /// Their count when stock was last taken.
+    stock_taken_at: Mutex<Option<u64>>,
     /// Keeps a deletion from racing a move that takes the same name back.
     sweeping: Mutex<()>,
 }
@@ -105,7 +116,7 @@ impl Pool {
     }
 
     pub fn access(&self) -> Access {
-        self.settings.access
+        *self.access.lock()
     }
 
     pub fn is_parallel(&self) -> bool {
@@ -157,6 +168,34 @@ impl Pool {
 
     /// Fails unless enough members take writes.
     pub fn check_writable(&self) -> Result<()> {
+        self.check_writable_without(None)
+    }
+
+    /// All files depend on the newest metadata. So with more than m members out, it is written
+    /// only if it gets all its shards: or else, once they were back, fewer than m losses could
+    /// take files that were safe before.
+    fn check_writable_without(&self, spared: Option<MemberId>) -> Result<()> {
+        self.check_claimed()?;
+        let roster = self.roster.read();
+        let (code, mut online, mut missed) = (roster.code, 0, 0);
+        for seat in roster.seats.values() {
+            if seat.state() == State::Online && Some(seat.id) != spared {
+                online += 1;
+            } else if Some(seat.id) == spared || seat.is_missed() {
+                missed += 1;
+            }
+        }
+        drop(roster);
+        if missed <= code.parity() || online >= code.shards() {
+            return Ok(());
+        }
+        Err(self.full_or(online, code.shards(), format!(
+            "{missed} members are out, and a write to the other {online} would leave older files less safe"
+        )))
+    }
+
+    /// Fails unless this mount is the writer of k members, which is enough to bring in more.
+    pub fn check_claimed(&self) -> Result<()> {
         if self.is_read_only() {
             return Err(Error::ReadOnly);
         }
@@ -182,10 +221,19 @@ impl Pool {
     }
 
     fn too_few(&self, took: usize, needed: usize) -> Error {
+        self.full_or(
+            took,
+            needed,
+            format!("a write needs {needed} members, and {took} can take it"),
+        )
+    }
+
+    /// It is the lack of space that is to blame, if the full members would make up the number.
+    fn full_or(&self, took: usize, needed: usize, what: String) -> Error {
         if took + self.seats().iter().filter(|seat| seat.is_full()).count() >= needed {
             return Error::Full;
         }
-        self.unavailable(format!("a write needs {needed} members, and {took} can take it"))
+        self.unavailable(what)
     }
 
     /// An error that names the members which are not there.

@@ -12,7 +12,7 @@ use super::journal::Replay;
 use super::membership::check_new_members;
 use super::quorum::{Answer, has_quorum};
 use super::root::{MemberRecord, Root};
-use super::{Catalog, Chores, Error, Pool, Result, Roster, Seat, Settings};
+use super::{Catalog, Chores, Error, Pool, Result, Roster, Seat, Settings, State};
 use crate::code::Code;
 use crate::member::{
     Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId, VolumeId,
@@ -25,8 +25,9 @@ pub struct Opened {
     pub contents: Vec<u8>,
     pub journal: Vec<Vec<u8>>,
     pub warnings: Vec<String>,
-    /// `None` unless this mount may write.
-    pub basis: Option<Basis>,
+    pub basis: Basis,
+    /// Why newer changes may lie beyond the basis. A mount does not write while there is a doubt.
+    pub doubt: Option<Error>,
 }
 
 impl Pool {
@@ -68,16 +69,33 @@ impl Pool {
             chores: Chores { scrubbed_at: settings.clock.wall().as_secs(), ..Chores::default() },
             contents: Vec::new(),
         };
-        let pool = Self::assemble(settings, &root, members);
+        let pool = Self::assemble(settings, addresses, &root, members);
+        pool.check_sites(&pool.seats())?;
         pool.draw_epoch(Epoch::default());
-        pool.seats().iter().try_for_each(|seat| pool.remake(seat, true))?;
+        pool.seats().iter().try_for_each(|seat| pool.format(seat))?;
         pool.look(true);
         Ok(pool)
     }
 
     /// Reads the newest root and its journal. It writes nothing.
     pub fn open(settings: Settings, named: &[Address]) -> Result<Opened> {
-        let Discovery { mut root, members, mut warnings } = discover(&settings, named)?;
+        Self::open_with(settings, named, &[])
+    }
+
+    /// `new_disks` are members whose homes a person has changed since the root was written.
+    pub(super) fn open_with(
+        settings: Settings,
+        named: &[Address],
+        new_disks: &[MemberRecord],
+    ) -> Result<Opened> {
+        let Discovery { mut root, mut members, mut warnings } = discover(&settings, named)?;
+        for (record, _) in &mut members {
+            let is_it =
+                |new: &&MemberRecord| (new.id, &new.address) == (record.id, &record.address);
+            if let Some(new) = new_disks.iter().find(is_it) {
+                record.home = new.home.clone();
+            }
+        }
         let visits =
             || members.iter().filter_map(|(record, visit)| Some((record.id, visit.as_ref()?)));
         let rooted: BTreeSet<_> = visits()
@@ -95,10 +113,10 @@ impl Pool {
         let newest = epochs.fold(root.id.epoch, Epoch::max);
         let quorum = has_quorum(root.code, &members.iter().map(answer).collect::<Vec<_>>());
 
-        let pool = Self::assemble(settings, &root, members);
+        let pool = Self::assemble(settings, named, &root, members);
         pool.look(false);
         let Replay { records: journal, doubt, .. } = pool.read_journal(&root, &rooted);
-        let doubt = doubt.or_else(|| {
+        let mut doubt = doubt.or_else(|| {
             (!quorum).then(|| {
                 pool.unavailable(
                     "too few members answer to be sure that this is the newest state of the volume"
@@ -106,28 +124,30 @@ impl Pool {
                 )
             })
         });
-        let mut writable = pool.settings.access == Access::Write;
-        match doubt {
-            Some(doubt) if writable && pool.settings.accept_rollback => {
-                warnings.push(format!("giving up any newer state, as asked: {doubt}"))
+        if pool.settings.accept_rollback && pool.access() == Access::Write {
+            warnings.extend(
+                doubt.take().map(|it| format!("giving up any newer state, as asked: {it}")),
+            );
+            for seat in pool.seats() {
+                let out = seat.state() != State::Online;
+                seat.seen.lock().given_up = out;
             }
-            Some(doubt) => {
-                writable = false;
-                warnings.push(format!("read-only, and perhaps not the newest: {doubt}\nIf they are gone for good, mount with --accept-rollback"));
-            }
-            None => {}
         }
         let (contents, records) = (std::mem::take(&mut root.contents), journal.len());
-        let basis = writable.then_some(Basis { epoch: newest, root, rooted, records });
-        Ok(Opened { pool, contents, journal, warnings, basis })
+        let accept_rollback = pool.settings.accept_rollback;
+        let basis = Basis { epoch: newest, root, rooted, records, accept_rollback };
+        Ok(Opened { pool, contents, journal, warnings, basis, doubt })
     }
 
     fn assemble(
         settings: Settings,
+        named: &[Address],
         root: &Root,
         members: Vec<(MemberRecord, Option<Visit>)>,
     ) -> Arc<Self> {
         let seat = |(record, visit): (MemberRecord, Option<Visit>)| {
+            let vacancy = visit.as_ref().and_then(Visit::vacancy);
+            let site = vacancy.filter(|site| site.is_at(&record.home)).cloned();
             let (member, reason) = match visit.map(|visit| visit.member) {
                 Some(Ok(member)) => (Some(member), String::new()),
                 Some(Err(error)) => (None, error.to_string()),
@@ -135,11 +155,14 @@ impl Pool {
             };
             let seat = Seat::new(record, member, reason, settings.clock.steady());
             seat.set_in_root();
+            seat.seen.lock().site = site.unwrap_or_default();
             (seat.id, Arc::new(seat))
         };
         let seats = members.into_iter().map(seat).collect();
         Arc::new(Self {
             volume: root.volume,
+            named: Mutex::new(named.into()),
+            access: Mutex::new(settings.access),
             epoch: AtomicU64::new(0),
             roster: RwLock::new(Roster {
                 code: root.code,
@@ -155,6 +178,7 @@ impl Pool {
             revision: AtomicU64::new(0),
             durable_revision: Mutex::new(None),
             upsets: AtomicU64::new(0),
+            stock_taken_at: Mutex::new(None),
             sweeping: Mutex::new(()),
             settings,
         })
@@ -162,14 +186,10 @@ impl Pool {
 }
 
 fn answer((record, visit): &(MemberRecord, Option<Visit>)) -> Answer {
-    match visit.as_ref().map(|visit| (&visit.root, &visit.probe)) {
-        Some((Some(root), _)) => Answer::of(root.as_ref().map(|root| root.id)),
-        Some((None, Ok(probe)))
-            if probe.contents == Contents::Vacant
-                && probe.site.mount_point == record.mount_point =>
-        {
-            Answer::Blank
-        }
+    let Some(visit) = visit else { return Answer::Silent };
+    match (&visit.root, visit.vacancy()) {
+        (Some(root), _) => Answer::of(root.as_ref().map(|root| root.id)),
+        (None, Some(site)) if site.is_at(&record.home) => Answer::Blank,
         _ => Answer::Silent,
     }
 }

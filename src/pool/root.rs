@@ -1,6 +1,5 @@
 //! The root: the one object that is replaced, and from which everything else is found.
 
-use std::ffi::OsString;
 use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
@@ -8,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Error, Journal, Pool, Result, State};
 use crate::code::Code;
 use crate::member::{
-    self, Address, JournalId, Member, MemberId, Name, SegmentId, VolumeId, envelope,
+    self, Address, Home, JournalId, Location, Member, MemberId, Name, SegmentId, VolumeId, envelope,
 };
 
 const MAGIC: &envelope::Magic = b"MENDROOT";
@@ -32,11 +31,47 @@ pub struct Root {
 pub struct MemberRecord {
     pub id: MemberId,
     pub address: Address,
-    pub mount_point: OsString,
+    pub home: Home,
     /// The volume has moved without it, so its address may now belong to another copy.
     pub detached: bool,
     pub role: Role,
     pub errors: u64,
+    #[serde(skip)]
+    pub rot: Rot,
+}
+
+/// What follows a root's body, for each member. The first release ignores it and does not write
+/// it, so it holds only what a mount can do without.
+type Appendix = Vec<(Option<Location>, Rot)>;
+
+/// The shards that have been found damaged on a member.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Rot {
+    earlier: u64,
+    since_scrub: u64,
+}
+
+impl Rot {
+    /// A sound disk may lose a sector now and then. This many is a pattern.
+    const TOO_MANY: u64 = 3;
+
+    pub fn count(&mut self) {
+        self.since_scrub = self.since_scrub.saturating_add(1);
+    }
+
+    /// Each scrub that finds nothing new forgives half.
+    pub fn age(&mut self) {
+        let earlier = if self.since_scrub == 0 { self.earlier / 2 } else { self.total() };
+        *self = Self { earlier, since_scrub: 0 };
+    }
+
+    pub fn excess(self) -> Option<u64> {
+        Some(self.total()).filter(|&total| total >= Self::TOO_MANY)
+    }
+
+    fn total(self) -> u64 {
+        self.earlier.saturating_add(self.since_scrub)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,7 +96,9 @@ pub struct Chores {
 impl Root {
     /// Features come first and apart, so that they can be read whatever they do to the rest.
     pub fn encode(&self) -> Vec<u8> {
-        envelope::wrap(MAGIC, &(Vec::<String>::new(), envelope::encode(self)))
+        let more = |record: &MemberRecord| (record.home.location.clone(), record.rot);
+        let appendix: Appendix = self.members.iter().map(more).collect();
+        envelope::wrap(MAGIC, &(Vec::<String>::new(), envelope::encode(&(self, appendix))))
     }
 
     pub fn read(member: &dyn Member, volume: VolumeId) -> member::Result<Self> {
@@ -79,7 +116,11 @@ impl Root {
                 "the volume uses features that this mendfs lacks: {features:?}; upgrade mendfs"
             )));
         }
-        let root: Self = envelope::decode(&body)?;
+        let (mut root, rest): (Self, _) = envelope::decode_first(&body)?;
+        let appendix: Appendix = if rest.is_empty() { Vec::new() } else { envelope::decode(rest)? };
+        for (record, more) in root.members.iter_mut().zip(appendix) {
+            (record.home.location, record.rot) = more;
+        }
         if root.journal.len() > root.code.shards() {
             return Err(member::Error::Damaged("a root with too many journal members".into()));
         }
@@ -91,6 +132,7 @@ impl Pool {
     /// Puts a new root on every member that takes writes. All that `contents` refers to must be
     /// durable. After an error the new root may or may not be found by the next mount.
     pub fn write_root(&self, contents: Vec<u8>) -> Result<Journal> {
+        self.check_writable()?;
         let epoch = self.epoch().ok_or(Error::ReadOnly)?;
         let revision = self.revision.load(Ordering::Relaxed);
         let id =
@@ -131,6 +173,8 @@ impl Pool {
         if stored.len() < code.data() {
             return Err(self.too_few(stored.len(), code.data()));
         }
+        // Members may have turned out to be gone.
+        self.check_writable()?;
         seats.iter().for_each(|seat| seat.set_in_root());
         self.roster.write().quorum = code.data();
         *self.durable_revision.lock() = Some(revision);

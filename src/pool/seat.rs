@@ -1,14 +1,13 @@
 //! One member's place in a volume, and what was last seen of it.
 
-use std::ffi::OsString;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::root::{MemberRecord, Role};
-use crate::member::{Address, Member, MemberId, Site, Space};
+use super::root::{MemberRecord, Role, Rot};
+use crate::member::{Address, Home, Member, MemberId, Owner, Site, Space};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -57,10 +56,21 @@ pub(super) struct Seen {
     pub since: Duration,
     pub site: Site,
     pub space: Option<Space>,
-    pub mount_point: OsString,
+    pub owner: Option<Owner>,
+    pub home: Home,
+    /// A person has said that the empty place at `home` is its new disk, and no root says so yet.
+    pub new_disk: bool,
+    /// It is offline because its place is empty, and on a disk that is not its own.
+    pub displaced: bool,
     pub detached: bool,
     pub role: Role,
     pub errors: u64,
+    pub rot: Rot,
+    pub stock: Stock,
+    /// It was out when a person accepted a rollback, and has not been online since.
+    pub given_up: bool,
+    /// What it was last told to hold, since it came online.
+    pub ballast_wanted: Option<u64>,
     /// It is foreign because another mount has it.
     pub taken: bool,
     /// It is failing for lack of space.
@@ -72,6 +82,15 @@ pub(super) struct Seen {
     pub in_root: bool,
 }
 
+/// What the catalog has on a member.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stock {
+    /// No segment counts on it for a sound shard.
+    pub empty: bool,
+    /// The bytes that repair has yet to write there.
+    pub owed: u64,
+}
+
 impl Seat {
     pub(super) fn new(
         record: MemberRecord,
@@ -79,17 +98,24 @@ impl Seat {
         reason: String,
         now: Duration,
     ) -> Self {
-        let MemberRecord { id, address, mount_point, detached, role, errors } = record;
+        let MemberRecord { id, address, home, detached, role, errors, rot } = record;
         let seen = Seen {
             state: State::Offline,
             reason,
             since: now,
             site: Site::default(),
             space: None,
-            mount_point,
+            owner: None,
+            home,
+            new_disk: false,
+            displaced: false,
             detached,
             role,
             errors,
+            rot,
+            stock: Stock::default(),
+            given_up: false,
+            ballast_wanted: None,
             taken: false,
             full: false,
             penalty: None,
@@ -130,6 +156,21 @@ impl Seat {
         self.seen.lock().errors
     }
 
+    /// How many of its shards have gone bad lately, if that is more than chance explains.
+    pub fn rotting(&self) -> Option<u64> {
+        self.seen.lock().rot.excess()
+    }
+
+    pub fn note_scrubbed(&self) {
+        self.seen.lock().rot.age();
+    }
+
+    /// Whether its place is empty and on a disk that may be a new one.
+    pub fn may_have_new_disk(&self) -> bool {
+        let seen = self.seen.lock();
+        seen.state == State::Offline && seen.displaced
+    }
+
     pub fn site(&self) -> Site {
         self.seen.lock().site.clone()
     }
@@ -158,6 +199,17 @@ impl Seat {
         seen.state == State::Failing && seen.full
     }
 
+    pub(super) fn is_on_device_of(&self, site: &Site) -> bool {
+        let seen = self.seen.lock();
+        seen.site.device == site.device && seen.site.host == site.host
+    }
+
+    /// Whether the volume is the worse for this member being out.
+    pub(super) fn is_missed(&self) -> bool {
+        let seen = self.seen.lock();
+        !seen.stock.empty && !seen.given_up
+    }
+
     pub(super) fn is_in_root(&self) -> bool {
         self.seen.lock().in_root
     }
@@ -167,16 +219,15 @@ impl Seat {
     }
 
     pub(super) fn record(&self) -> MemberRecord {
-        let seen = self.seen.lock();
-        let (mount_point, detached, role, errors) =
-            (seen.mount_point.clone(), seen.detached, seen.role, seen.errors);
-        MemberRecord {
-            id: self.id,
-            address: self.address.clone(),
-            mount_point,
-            detached,
-            role,
-            errors,
-        }
+        let Seen { ref home, detached, role, errors, rot, .. } = *self.seen.lock();
+        let (id, address, home) = (self.id, self.address.clone(), home.clone());
+        MemberRecord { id, address, home, detached, role, errors, rot }
+    }
+
+    /// Takes over what a root says of it. What this mount has counted is not forgotten.
+    pub(super) fn restore(&self, record: MemberRecord) {
+        let mut seen = self.seen.lock();
+        (seen.home, seen.detached, seen.role) = (record.home, record.detached, record.role);
+        seen.errors = seen.errors.max(record.errors);
     }
 }

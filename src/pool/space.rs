@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use super::placement::{Bin, Spread};
+use super::seat::Stock;
 use super::{Pool, Role, Seat, State};
 use crate::code::{Code, ShardIndex};
 use crate::member::shard::MAX_SEGMENT;
@@ -13,7 +14,7 @@ use crate::member::{MemberId, Site};
 const SHARD_STEP: u64 = 1 << 20;
 
 /// What a member without a known limit is taken to have free.
-const UNLIMITED: u64 = 1 << 50;
+pub(super) const UNLIMITED: u64 = 1 << 50;
 
 impl Pool {
     /// The size of a full segment. It is smaller on small members, to keep the reserve small.
@@ -35,41 +36,99 @@ impl Pool {
     /// What each member keeps free, so that a full volume can still take a journal, a checkpoint
     /// and one compacted segment.
     fn reserve(&self) -> u64 {
-        3 * self.segment_bytes().div_ceil(self.code().data()) as u64
+        3 * self.full_shard_bytes()
     }
 
-    /// The bytes of segments that can be written without touching the reserve.
+    pub(super) fn full_shard_bytes(&self) -> u64 {
+        self.segment_bytes().div_ceil(self.code().data()) as u64
+    }
+
+    /// The bytes of segments that can be written without touching the reserve, or the room that
+    /// repair needs to make the lost members whole.
     pub fn room(&self) -> u64 {
-        self.room_on(&self.takers(), self.reserve())
+        self.room_counting(&[State::Lost])
     }
 
-    /// The same for work that frees space, which may use most of the reserve.
+    /// The same, if the members that are away are to catch up too.
+    pub fn room_for_all(&self) -> u64 {
+        self.room().min(self.room_counting(&[State::Lost, State::Offline, State::Foreign]))
+    }
+
+    fn room_counting(&self, expected: &[State]) -> u64 {
+        let (mut seats, reserve) = (self.takers(), self.reserve());
+        if seats.len() < self.code().data() {
+            return 0;
+        }
+        seats.extend(self.seats().into_iter().filter(|seat| {
+            expected.contains(&seat.state())
+                && seat.role() == Role::Active
+                && seat.is_missed()
+                && seat.space().is_some_and(|space| space.free >= reserve / 8)
+        }));
+        let owed = |site: Site| -> u64 {
+            let beside = seats.iter().filter(|seat| seat.is_on_device_of(&site));
+            beside.map(|seat| seat.seen.lock().stock.owed).sum()
+        };
+        self.room_on(&seats, |seat| spare(&seats, seat, reserve).saturating_sub(owed(seat.site())))
+    }
+
+    /// The room for work that frees space, which may use most of the reserve.
     pub fn room_to_compact(&self) -> u64 {
-        self.room_on(&self.takers(), self.reserve() / 3)
+        let (takers, reserve) = (self.takers(), self.reserve());
+        self.room_on(&takers, |seat| spare(&takers, seat, reserve / 3))
     }
 
-    fn room_on(&self, seats: &[Arc<Seat>], reserve: u64) -> u64 {
+    pub(super) fn room_on(&self, seats: &[Arc<Seat>], spare: impl Fn(&Seat) -> u64) -> u64 {
         let code = self.code();
         if seats.len() < code.data() {
             return 0;
         }
-        let bins = bins(seats, |seat| spare(seats, seat, reserve) as f64);
+        let bins = bins(seats, |seat| spare(seat) as f64);
         Spread::new(code, &bins).height() as u64 * code.data() as u64
+    }
+
+    /// Works out what each member holds and lacks. That takes a pass over the catalog, so it is
+    /// left out while all is well.
+    pub(super) fn take_stock(&self, anyway: bool) {
+        let (mut taken_at, seats, upsets) =
+            (self.stock_taken_at.lock(), self.seats(), self.upsets());
+        let is_well =
+            |seat: &Arc<Seat>| seat.state() == State::Online && seat.seen.lock().stock.owed == 0;
+        if taken_at.replace(upsets) == Some(upsets) && seats.iter().all(is_well) && !anyway {
+            return;
+        }
+        // A shard may be on its way to one that is online.
+        let start = |state| (state, Stock { empty: state != State::Online, owed: 0 });
+        let mut stocks: BTreeMap<_, _> =
+            seats.iter().map(|seat| (seat.id, start(seat.state()))).collect();
+        for segment in self.catalog.all() {
+            for (index, member) in segment.placement() {
+                let Some((state, stock)) = stocks.get_mut(&member) else { continue };
+                stock.empty &= segment.suspect().contains(index);
+                if *state == State::Lost || segment.missing().contains(index) {
+                    stock.owed += segment.layout().shard_bytes();
+                }
+            }
+        }
+        for (seat, (_, stock)) in seats.iter().zip(stocks.into_values()) {
+            seat.seen.lock().stock = stock;
+        }
     }
 
     /// Whether something else has filled this member while the others still have room. It then
     /// steps aside, so that it does not stop the volume. Our own writes never go this far.
     pub(super) fn is_squeezed(&self, seat: &Seat) -> bool {
-        let floor = if seat.is_full() { self.reserve() } else { self.reserve() / 8 };
+        let reserve = self.reserve();
+        let floor = if seat.is_full() { reserve } else { reserve / 8 };
         if seat.space().is_none_or(|space| space.free >= floor) {
             return false;
         }
         let mut others = self.takers();
         others.retain(|other| {
-            other.id != seat.id
-                && other.space().is_none_or(|space| space.free >= self.reserve() / 8)
+            other.id != seat.id && other.space().is_none_or(|space| space.free >= reserve / 8)
         });
-        self.room_on(&others, self.reserve()) > 0
+        self.room_on(&others, |seat| spare(&others, seat, reserve)) > 0
+            && self.check_writable_without(Some(seat.id)).is_ok()
     }
 
     /// Asks the members again how much they have free.
@@ -145,18 +204,30 @@ impl Pool {
         Spread::new(code, &bins(seats, capacity))
     }
 
-    /// Says so if one device or host holds more members than the volume can lose.
-    pub fn crowding(&self) -> Option<String> {
+    /// Says so if one disk holds more members than the volume can lose.
+    pub(super) fn crowding(&self) -> Option<String> {
         let (takers, code) = (self.takers(), self.code());
-        let crowd = takers
-            .iter()
-            .map(|seat| (neighbours(&takers, &seat.site()), seat))
-            .max_by_key(|&(count, _)| count);
-        let (count, seat) = crowd.filter(|(_, seat)| seat.space().is_some())?;
-        let others = vec![seat.site(); code.parity()];
-        (count as usize > code.parity() && Spread::new(code, &bins(&takers, |_| 1.0)).allows(&others, &seat.site())).then(|| {
+        let sites: Vec<_> = takers.iter().map(|seat| seat.site()).collect();
+        let on_drive = |site: &Site| {
+            sites
+                .iter()
+                .filter(|it| (&it.host, it.drive) == (&site.host, site.drive))
+                .collect::<Vec<_>>()
+        };
+        let crowds = takers.iter().zip(&sites).filter(|(seat, _)| seat.space().is_some());
+        let (seat, crowd) =
+            crowds.map(|(seat, site)| (seat, on_drive(site))).max_by_key(|it| it.1.len())?;
+        // Placement may keep a segment from having that many shards there.
+        let (spread, mut shards) = (Spread::new(code, &bins(&takers, |_| 1.0)), Vec::new());
+        for &site in &crowd {
+            if spread.allows(&shards, site) {
+                shards.push(site.clone());
+            }
+        }
+        (shards.len() > code.parity()).then(|| {
             format!(
-                "{count} members share the device that holds {}, and the volume survives the loss of {}: if that device fails, the data is lost",
+                "{} members share the device that holds {}, and the volume survives the loss of {}: if that device fails, the data is lost",
+                crowd.len(),
                 seat.address,
                 code.parity()
             )
@@ -169,12 +240,8 @@ fn device(site: &Site) -> (String, u64) {
 }
 
 /// How many of `seats` are on this device; at least one.
-fn neighbours(seats: &[Arc<Seat>], site: &Site) -> u64 {
-    let shares = |seat: &&Arc<Seat>| {
-        let seen = seat.seen.lock();
-        seen.site.device == site.device && seen.site.host == site.host
-    };
-    seats.iter().filter(shares).count().max(1) as u64
+pub(super) fn neighbours(seats: &[Arc<Seat>], site: &Site) -> u64 {
+    seats.iter().filter(|seat| seat.is_on_device_of(site)).count().max(1) as u64
 }
 
 /// The free bytes of a member's device, less the reserve of each member there.

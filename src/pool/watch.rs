@@ -1,13 +1,13 @@
 //! Notices members that go away, fail or return, and finds out which shards they hold.
 
 use std::collections::HashSet;
-use std::ffi::OsStr;
+use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Error, Pool, Result, Role, Seat, Segment, ShardSet, State};
 use crate::code::ShardIndex;
-use crate::member::{self, Access, Contents, Identity, Member, Name, Probe};
+use crate::member::{self, Access, Contents, Home, Identity, Member, Name, Probe};
 
 /// A member that fails writes waits twice as long each time, up to this, for its next chance.
 const LONGEST_PENALTY: Duration = Duration::from_secs(60);
@@ -16,6 +16,10 @@ impl Pool {
     /// Probes every member. With `thorough`, it lists them all, not just those that have changed.
     pub fn look(&self, thorough: bool) {
         self.settings.each(self.seats(), |seat| self.look_at(&seat, thorough));
+        self.take_stock(thorough);
+        if self.adjust_ballast() {
+            self.measure();
+        }
     }
 
     pub fn look_at(&self, seat: &Seat, thorough: bool) {
@@ -23,20 +27,30 @@ impl Pool {
         let _one_at_a_time = seat.looking.lock();
         seat.seen.lock().needs_survey |= thorough;
         if let Err(error) = member.probe().and_then(|probe| self.judge(seat, member, probe)) {
-            self.set_failed(seat, &error, State::Offline);
+            self.set_unreachable(seat, &error);
+        }
+        if matches!(seat.state(), State::Offline | State::Foreign) {
+            member.detach();
         }
     }
 
     fn judge(&self, seat: &Seat, member: &dyn Member, probe: Probe) -> member::Result<()> {
-        let Probe { contents, site, space, disturbed } = probe;
-        let (mount_point, recorded) =
-            (site.mount_point.clone(), seat.seen.lock().mount_point.clone());
+        let Probe { contents, site, space, owner, disturbed } = probe;
+        let recorded = seat.seen.lock().home.clone();
+        let (moved, mut displaced) = (site.home != recorded, false);
         let (state, reason) = match contents {
-            Contents::Vacant if mount_point == recorded => {
+            Contents::Vacant if site.is_at(&recorded) => {
+                let mut seen = seat.seen.lock();
+                (seen.site, seen.space) = (site, space);
                 (State::Lost, "its contents are gone".into())
             }
+            Contents::Vacant if site.is_beneath(&recorded) => (
+                State::Offline,
+                format!("no disk is mounted at {}", recorded.mount_point.display()),
+            ),
             Contents::Vacant => {
-                (State::Offline, format!("no disk is mounted at {}", recorded.display()))
+                displaced = true;
+                (State::Offline, "its place is empty, and is not on the disk that it was on".into())
             }
             Contents::Foreign(entry) => (State::Foreign, format!("it holds {entry}")),
             Contents::Member { identity, .. } if identity.volume != self.volume => {
@@ -48,20 +62,19 @@ impl Pool {
             Contents::Member { label: None, .. } if self.epoch().is_some() => {
                 (State::Lost, "its label is gone".into())
             }
-            // The disk may have left between the two halves of the probe. To record the mount point
-            // that was under it would make its empty place look like a deleted directory.
-            Contents::Member { identity, .. }
-                if mount_point != recorded && !is_at(member, identity, &mount_point)? =>
-            {
+            // The disk may have left between the two halves of the probe. To record the one that
+            // was under it would make its empty place look like a deleted directory.
+            Contents::Member { identity, .. } if moved && !is_at(member, identity, &site.home)? => {
                 (State::Offline, "its disk is coming or going".into())
             }
             Contents::Member { label, .. } => {
                 {
                     let mut seen = seat.seen.lock();
-                    (seen.site, seen.space, seen.mount_point) = (site, space, mount_point.clone());
-                    seen.needs_survey |= disturbed || mount_point != recorded;
+                    (seen.home, seen.new_disk) = (site.home.clone(), false);
+                    (seen.site, seen.space, seen.owner) = (site, space, owner);
+                    seen.needs_survey |= disturbed || moved;
                 }
-                if mount_point != recorded {
+                if moved {
                     self.revise();
                 }
                 let claimed =
@@ -70,6 +83,7 @@ impl Pool {
             }
         };
         self.set_state(seat, state, reason);
+        seat.seen.lock().displaced = displaced;
         Ok(())
     }
 
@@ -80,12 +94,20 @@ impl Pool {
         if joining {
             // What it brings back may be just what a damaged row was missing.
             self.catalog.all().iter().for_each(|segment| segment.hopeless.store(false, Relaxed));
-            member.attach(self.identity(seat.id), self.settings.access)?;
+            member.attach(self.identity(seat.id), self.access())?;
+            seat.seen.lock().ballast_wanted = None;
         }
         if std::mem::take(&mut seat.seen.lock().needs_survey) || joining {
             self.survey(seat, member)?;
         }
         match self.label(seat.id) {
+            _ if self.access() == Access::Write && seat.site().read_only => {
+                seat.seen.lock().full = false;
+                let reason = io::Error::from_raw_os_error(libc::EROFS).to_string();
+                self.set_state(seat, State::Failing, reason);
+            }
+            // Only the next attempt to write can show that it has recovered.
+            None if state == State::Failing && self.access() == Access::Write => {}
             None => self.set_state(seat, State::Online, String::new()),
             Some(_) if self.is_squeezed(seat) => {
                 seat.seen.lock().full = true;
@@ -171,7 +193,7 @@ impl Pool {
             .seats()
             .into_iter()
             .filter(|seat| seat.state() == State::Lost && seat.role() == Role::Active);
-        let refilled = self.check_writable().is_ok()
+        let refilled = self.check_claimed().is_ok()
             && (self.check_readable().is_ok() || self.health().unreadable == 0);
         let results = lost.map(|seat| {
             let remade = self.remake(&seat, refilled);
@@ -187,15 +209,25 @@ impl Pool {
             return Ok(());
         };
         let _one_at_a_time = seat.looking.lock();
-        let mount_point = seat.seen.lock().mount_point.clone();
+        let home = seat.seen.lock().home.clone();
+        let owner = self.seats().iter().find_map(|seat| seat.seen.lock().owner);
         let remade = member.probe().and_then(|probe| match probe.contents {
             Contents::Member { identity, label: None } if identity == label.identity => {
                 member.attach(identity, Access::Write).and_then(|()| member.claim(&label))
             }
-            Contents::Vacant if from_nothing => member.format(&label, &mount_point),
+            Contents::Vacant if from_nothing && probe.site.is_at(&home) => {
+                member.format(&label, &probe.site.home, owner)
+            }
             _ => Ok(()),
         });
         remade.map_err(|error| Error::member(&seat.address, error))
+    }
+
+    /// Makes a new member, and fails unless it is then online.
+    pub(super) fn format(&self, seat: &Seat) -> Result<()> {
+        self.remake(seat, true)?;
+        self.look_at(seat, true);
+        if seat.state() == State::Online { Ok(()) } else { Err(Error::Refused(seat.describe())) }
     }
 
     /// Runs a write on a member if it is online. A failure takes it out of service.
@@ -236,12 +268,15 @@ impl Pool {
             member::Error::Damaged(_) | member::Error::Io(_) | member::Error::Full => {
                 if segment.set_suspect(index, true) {
                     log::warn!("{}: {}: {error}", seat.address, segment.name(index));
-                    seat.seen.lock().errors += 1;
+                    let mut seen = seat.seen.lock();
+                    seen.errors += 1;
+                    seen.rot.count();
+                    drop(seen);
                     self.catalog.touch(segment.id());
                     self.upset();
                 }
             }
-            _ => self.set_failed(&seat, &error, State::Offline),
+            _ => self.set_unreachable(&seat, &error),
         }
     }
 
@@ -251,6 +286,10 @@ impl Pool {
         if segment.set_suspect(index, false) | (segment.lacking_since.swap(0, Relaxed) != 0) {
             self.catalog.touch(segment.id());
         }
+    }
+
+    pub(super) fn set_unreachable(&self, seat: &Seat, error: &member::Error) {
+        self.set_failed(seat, error, State::Offline);
     }
 
     fn set_failed(&self, seat: &Seat, error: &member::Error, otherwise: State) {
@@ -269,6 +308,9 @@ impl Pool {
         let old = std::mem::replace(&mut seen.state, state);
         let first_look = old == State::Offline && seen.reason.is_empty();
         (seen.reason, seen.taken) = (reason, seen.taken && state == State::Foreign);
+        seen.displaced = false;
+        seen.stock.empty &= state != State::Online;
+        seen.given_up &= state != State::Online;
         if old.is_readable() != state.is_readable() {
             seen.since = self.clock().steady();
         }
@@ -287,8 +329,8 @@ impl Pool {
     }
 }
 
-fn is_at(member: &dyn Member, expected: Identity, mount_point: &OsStr) -> member::Result<bool> {
+fn is_at(member: &dyn Member, expected: Identity, home: &Home) -> member::Result<bool> {
     let Probe { contents, site, .. } = member.probe()?;
     let is_there = matches!(contents, Contents::Member { identity, .. } if identity == expected);
-    Ok(is_there && site.mount_point == mount_point)
+    Ok(is_there && site.home == *home)
 }

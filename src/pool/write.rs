@@ -24,6 +24,19 @@ struct Outgoing {
 impl Pool {
     /// Makes `bytes` durable on at least k members. The segment is not yet in the catalog.
     pub fn write_segment(&self, id: SegmentId, bytes: &[u8]) -> Result<Arc<Segment>> {
+        // Each further try follows the failure of a member.
+        for _ in 1..self.seats().len() {
+            let (segment, takers) = (self.try_segment(id, bytes)?, self.takers());
+            let left_out = takers.iter().any(|seat| segment.index_on(seat.id).is_none());
+            // No segment goes without a shard that some member could take.
+            if segment.suspect().is_empty() || !left_out {
+                return Ok(segment);
+            }
+        }
+        self.try_segment(id, bytes)
+    }
+
+    fn try_segment(&self, id: SegmentId, bytes: &[u8]) -> Result<Arc<Segment>> {
         self.check_writable()?;
         let code = self.code();
         let seats = self.place(code, id.0);
@@ -61,6 +74,9 @@ impl Pool {
         record.suspect = code.indexes().filter(|index| !stored[index.get()]).collect();
         if record.suspect.len() > code.parity() {
             return Err(self.too_few(code.shards() - record.suspect.len(), code.data()));
+        }
+        if !record.suspect.is_empty() {
+            self.check_writable()?;
         }
         let segment = Segment::new(self.volume, record)?;
         for index in segment.suspect().iter() {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::{Job, Policy, Report, Task, targets};
 use crate::member::{MemberId, SegmentId};
-use crate::pool::{Error, Result, Role, State};
+use crate::pool::{Error, Result, Role, Seat, State};
 use crate::system::in_parallel;
 
 /// With two segments under way, links and disks stay busy while one of them is being synced.
@@ -17,7 +17,7 @@ const WORKERS: usize = 2;
 impl Job<'_> {
     /// Goes on until nothing more can be rebuilt. The caller ends the task, once it has kept the report.
     pub fn mend(&self, policy: &Policy) -> Result<Report> {
-        self.pool.check_writable()?;
+        self.pool.check_claimed()?;
         let (started, report) =
             (self.pool.clock().steady(), Mutex::new(Report::new(policy.strategy)));
         let mut remade = BTreeSet::new();
@@ -49,6 +49,36 @@ impl Job<'_> {
         let mut report = report.into_inner();
         report.seconds = (self.pool.clock().steady() - started).as_secs_f64();
         Ok(report)
+    }
+
+    /// Why shards that are due for repair are still lacking, if any are.
+    pub fn obstacle(&self, policy: &Policy) -> Option<String> {
+        let (pool, reach) = (self.pool, self.pool.reach());
+        let now = pool.clock().steady();
+        let is_waited_for = |seat: &Seat| {
+            let limit = match seat.state() {
+                State::Online | State::Failing => return false,
+                State::Lost => policy.delay,
+                State::Offline | State::Foreign => policy.offline_limit,
+            };
+            seat.role() == Role::Active && now.saturating_sub(seat.since()) < limit
+        };
+        pool.catalog.all().iter().find_map(|segment| {
+            let lacking = reach.lacking(segment);
+            if !policy.wants(pool, segment, lacking) {
+                return None;
+            } else if segment.hopeless.load(Relaxed)
+                || reach.absent(segment).len() > segment.code().parity()
+            {
+                return Some("some segments have too few sound shards left".into());
+            }
+            // What has a place to go was lost since the repair ended.
+            let targets = targets::choose(pool, segment, lacking, policy.offline_limit);
+            let homeless = lacking - targets.iter().map(|(index, _)| *index).collect();
+            let mut seats = homeless.iter().filter_map(|index| pool.seat(segment.member(index)));
+            let seat = seats.find(|seat| !is_waited_for(seat))?;
+            Some(format!("{}, and no other member can take its shards", seat.describe()))
+        })
     }
 
     /// Each lost member, with the moment of its loss.

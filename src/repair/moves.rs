@@ -241,12 +241,15 @@ impl Job<'_> {
         for seat in gone.iter().filter(|seat| seat.state().is_readable()) {
             let empty = |member: &Arc<dyn member::Member>| {
                 let mut names = member.list()?.into_iter().filter(|&name| name != Name::Root);
-                names.try_for_each(|name| member.delete(name))
+                names.try_for_each(|name| member.delete(name))?;
+                let has_ballast = seat.space().is_some_and(|space| space.ballast.is_some());
+                if has_ballast { member.hold_ballast(0) } else { Ok(()) }
             };
             if let Err(error) = seat.member.iter().try_for_each(empty) {
                 log::warn!("{} has left, and still holds old shards: {error}", seat.address);
             }
         }
+        gone.iter().flat_map(|seat| &seat.member).for_each(|member| member.detach());
         Ok(())
     }
 }

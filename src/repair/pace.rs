@@ -20,6 +20,7 @@ pub struct Pace {
     user_busy: AtomicBool,
     /// When the work done so far has been paid for.
     paid: Mutex<Instant>,
+    interrupted: AtomicBool,
     stop: Bell,
 }
 
@@ -29,6 +30,7 @@ impl Pace {
             rate,
             user_busy: AtomicBool::new(false),
             paid: Mutex::new(Instant::now()),
+            interrupted: AtomicBool::new(false),
             stop: Bell::default(),
         }
     }
@@ -44,13 +46,22 @@ impl Pace {
         self.stop.close();
     }
 
+    /// Ends every job at its next step, for as long as `meanwhile` runs.
+    pub fn interrupt<T>(&self, meanwhile: impl FnOnce() -> T) -> T {
+        self.interrupted.store(true, Relaxed);
+        self.stop.ring();
+        let result = meanwhile();
+        self.interrupted.store(false, Relaxed);
+        result
+    }
+
     pub fn is_stopped(&self) -> bool {
         self.stop.is_closed()
     }
 
     /// Does one step of a job, which returns the bytes that it handled, and then rests.
     pub(super) fn step(&self, work: impl FnOnce() -> u64) -> Result<()> {
-        if self.is_stopped() {
+        if self.is_stopped() || self.interrupted.load(Relaxed) {
             return Err(Error::Stopped);
         }
         let started = Instant::now();

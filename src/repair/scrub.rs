@@ -69,6 +69,9 @@ impl Job<'_> {
         if done.is_ok() && left.len() <= STEP {
             let mut chores = self.pool.chores.lock();
             (chores.scrub_from, chores.scrubbed_at) = (None, self.pool.clock().wall().as_secs());
+            drop(chores);
+            let seats = self.pool.seats();
+            seats.iter().filter(|it| it.state().is_readable()).for_each(|it| it.note_scrubbed());
             self.progress.end(Task::Scrub);
         }
         // The new root also replaces any that has rotted.
@@ -80,7 +83,9 @@ impl Job<'_> {
         let Some(segment) = self.pool.catalog.get(id) else { return };
         let check = |index: ShardIndex| {
             let seat = self.pool.seat(segment.member(index))?;
-            Some(segment.read_shard(index, seat.readable()?, |_| ()))
+            let member = seat.readable()?;
+            let evicted = member.evict(segment.name(index));
+            Some(evicted.and_then(|()| segment.read_shard(index, member, |_| ())))
         };
         let results = self.pool.each(segment.code().indexes().collect(), check);
         for (index, result) in segment.code().indexes().zip(results) {

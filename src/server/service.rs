@@ -1,7 +1,5 @@
 //! Translates each gRPC call into a call on its session.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use futures_util::stream::{self, BoxStream, StreamExt};
@@ -12,13 +10,14 @@ use super::session::Session;
 use crate::member::remote::limits::{BEAT, CHUNK};
 use crate::member::remote::socket::Received;
 use crate::member::remote::wire::{
-    self, AppendRequest, AttachRequest, Beat, ClaimRequest, CollectRequest, Data, DeleteRequest,
-    Empty, FormatRequest, Hello, HelpRequest, Names, Order, Probed, ReadRequest, Report,
-    UploadPart, VERSION, malformed, pack, shards_server::Shards, unpack,
+    self, AppendRequest, AttachRequest, BallastRequest, Beat, ClaimRequest, CollectRequest, Data,
+    DeleteRequest, Empty, FormatRequest, Hello, HelpRequest, Names, Order, Probed, ReadRequest,
+    Report, UploadPart, VERSION, malformed, shards_server::Shards, unpack,
 };
 use crate::member::{Access, Epoch, Error, Member, Name, Result, Upload, exchange, runtime};
 
 const NAMES_PER_PAGE: usize = 4096;
+const MOST_BALLAST: u64 = 1 << 30;
 
 type Answer<T> = tonic::Result<Response<T>>;
 pub type Answers<T> = BoxStream<'static, tonic::Result<T>>;
@@ -90,15 +89,12 @@ impl Shards for Service {
 
     async fn probe(&self, _: Request<Empty>) -> Answer<Probed> {
         let (probe, attached) = self.on_disk(|session| session.probe()).await?;
-        Ok(Response::new(Probed { probe: pack(&probe), attached }))
+        Ok(Response::new(Probed::new(probe, attached)))
     }
 
     async fn format(&self, request: Request<FormatRequest>) -> Answer<Empty> {
-        let FormatRequest { label, mount_point } = request.into_inner();
-        self.act(move |session| {
-            session.format(&unpack(&label)?, &OsStr::from_bytes(&mount_point).into())
-        })
-        .await
+        let (label, home) = request.into_inner().unpack()?;
+        self.act(move |session| session.format(&label, &home)).await
     }
 
     async fn attach(&self, request: Request<AttachRequest>) -> Answer<Empty> {
@@ -127,12 +123,15 @@ impl Shards for Service {
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Answer<Data> {
-        let ReadRequest { name, offset, length } = request.into_inner();
+        let ReadRequest { name, offset, length, evict } = request.into_inner();
         let (name, length) = (wire::name(&name)?, length as usize);
         if length > CHUNK {
             return Err(Error::Refused(format!("it reads at most {CHUNK} bytes at a time")).into());
         }
         let read = self.on_disk(move |session| {
+            if evict {
+                session.read(|directory| directory.evict(name))?;
+            }
             let mut bytes = vec![0; length];
             let filled = session.read(|directory| directory.read(name, offset, &mut bytes))?;
             bytes.truncate(filled);
@@ -174,6 +173,17 @@ impl Shards for Service {
         let DeleteRequest { epoch, name } = request.into_inner();
         let name = wire::name(&name)?;
         self.act(move |session| session.at(Epoch(epoch)).delete(name)).await
+    }
+
+    async fn hold_ballast(&self, request: Request<BallastRequest>) -> Answer<Empty> {
+        let BallastRequest { epoch, bytes } = request.into_inner();
+        if bytes > MOST_BALLAST {
+            return Err(Error::Refused(format!(
+                "it holds at most {MOST_BALLAST} bytes of ballast"
+            ))
+            .into());
+        }
+        self.act(move |session| session.at(Epoch(epoch)).hold_ballast(bytes)).await
     }
 
     async fn rebuild(&self, orders: Request<Streaming<Order>>) -> Answer<Self::RebuildStream> {

@@ -8,7 +8,6 @@
 //! an older epoch is under way, and none can start. The fence is read from the label at each
 //! attach, and nothing is changed without one, so a restart forgets nothing.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
@@ -20,8 +19,8 @@ use super::disk::DiskWork;
 use crate::member::remote::MACHINE;
 use crate::member::remote::limits::{DISK_CHANGE, DISK_READ, UPLOADS};
 use crate::member::{
-    Access, Address, Contents, Directory, Epoch, Error, Identity, Label, Member, Probe, Result,
-    Upload, runtime,
+    Access, Address, Contents, Directory, Epoch, Error, Home, Identity, Label, Member, Probe,
+    Result, Upload, runtime,
 };
 
 pub struct Served {
@@ -101,14 +100,16 @@ impl Session {
     /// Returns the probe, and whether this session holds a lease.
     pub fn probe(&self) -> Result<(Probe, bool)> {
         // It may wait for a change, or for an outside `rm -r`, so it has the longer limit.
-        let mut probe = self.served.disk.timed(DISK_CHANGE, || self.directory.read().probe())?;
+        let probe = self.served.disk.timed(DISK_CHANGE, || self.directory.read().probe());
+        // The lease ends with the disk, so that nothing keeps that from being unmounted.
+        let mut probe = probe.inspect_err(|_| self.detach())?;
         probe.site.host = MACHINE.clone();
         Ok((probe, self.attached.load(SeqCst)))
     }
 
-    pub fn format(self: &Arc<Self>, label: &Label, mount_point: &OsString) -> Result<()> {
+    pub fn format(self: &Arc<Self>, label: &Label, home: &Home) -> Result<()> {
         self.take_over(label.identity, Some(label.epoch), |directory| {
-            directory.format(label, mount_point)
+            directory.format(label, home, None)
         })
     }
 

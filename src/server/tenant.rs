@@ -1,12 +1,12 @@
 //! The served directory as one mount sees it: a member that checks the mount's lease in every
 //! call, and its epoch in every change. A newcomer stores its shard through this too.
 
-use std::ffi::OsString;
 use std::sync::Arc;
 
 use super::session::{Session, Slot, no_lease};
 use crate::member::{
-    Access, Address, Epoch, Identity, JournalId, Label, Member, Name, Probe, Result, Upload,
+    Access, Address, Epoch, Home, Identity, JournalId, Label, Member, Name, Owner, Probe, Result,
+    Upload,
 };
 
 #[derive(Clone)]
@@ -30,8 +30,8 @@ impl Member for Tenant {
         self.session.probe().map(|(probe, _)| probe)
     }
 
-    fn format(&self, label: &Label, mount_point: &OsString) -> Result<()> {
-        self.session.format(label, mount_point)
+    fn format(&self, label: &Label, home: &Home, _: Option<Owner>) -> Result<()> {
+        self.session.format(label, home)
     }
 
     fn attach(&self, identity: Identity, access: Access) -> Result<()> {
@@ -68,6 +68,10 @@ impl Member for Tenant {
 
     fn delete(&self, name: Name) -> Result<()> {
         self.session.change(self.epoch, |directory| directory.delete(name))
+    }
+
+    fn hold_ballast(&self, bytes: u64) -> Result<()> {
+        self.session.change(self.epoch, |directory| directory.hold_ballast(bytes))
     }
 }
 

@@ -11,8 +11,24 @@ const MOST_NODES: usize = 24;
 impl World<'_> {
     /// An error is one of storage. The model is then as it was.
     pub fn use_files(&mut self) -> Result<()> {
-        let (before, file) = (self.model.clone(), self.pick(Kind::File));
-        let used = match (self.random.u32(..24), file) {
+        let file = self.pick(Kind::File);
+        self.call(|world| world.use_file(file))
+    }
+
+    pub fn remove_something(&mut self) -> Result<()> {
+        self.call(Self::remove)
+    }
+
+    fn call(&mut self, call: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        let before = self.model.clone();
+        let used = call(self);
+        self.model = if used.is_ok() { self.model.named(self.open) } else { before };
+        self.note_moment();
+        used
+    }
+
+    fn use_file(&mut self, file: Option<Ino>) -> Result<()> {
+        match (self.random.u32(..24), file) {
             (0..8, Some(file)) => self.write(file),
             (8..10, Some(file)) => self.read(file),
             (10, Some(file)) => self.truncate(file),
@@ -25,10 +41,7 @@ impl World<'_> {
             (18..21, _) => self.remove(),
             _ if self.model.0.len() >= MOST_NODES => self.remove(),
             _ => self.make(),
-        };
-        self.model = if used.is_ok() { self.model.named(self.open) } else { before };
-        self.note_moment();
-        used
+        }
     }
 
     fn pick(&mut self, kind: Kind) -> Option<Ino> {

@@ -10,7 +10,7 @@ use crate::fs::Result;
 use crate::volume::Condition;
 
 /// Longer than a failing member waits for its next chance.
-const FORGIVENESS: Duration = Duration::from_secs(121);
+pub const FORGIVENESS: Duration = Duration::from_secs(121);
 
 #[derive(Default)]
 pub struct Damage {
@@ -34,7 +34,7 @@ impl World<'_> {
         match how {
             0..3 => self.disks[disk].wipe(),
             3..5 => {
-                self.disks[disk].set_fault(Some(Fault::Away));
+                self.take_away(disk);
                 self.disks[disk].lose_power(self.random.u64(..));
             }
             5 => self.disks[disk].set_fault(Some(Fault::Full)),
@@ -45,6 +45,14 @@ impl World<'_> {
             10 => self.disks[disk].set_fault(Some(Fault::Leaving)),
             _ => self.rot(disk),
         }
+    }
+
+    pub fn take_away(&mut self, disk: usize) {
+        let masked = self.random.bool();
+        if masked {
+            self.mark("absent disk that looks empty");
+        }
+        self.disks[disk].set_fault(Some(if masked { Fault::Masked } else { Fault::Away }));
     }
 
     fn swap_backup(&mut self, disk: usize) {
@@ -90,10 +98,11 @@ impl World<'_> {
         self.trace(format_args!("heal"));
         self.end_faults();
         self.volume().pool().look(false);
-        if self.volume().pool().seats().iter().any(|seat| seat.is_taken()) {
-            // A mount that crashed had claimed it with a greater epoch. Only a new mount goes above.
+        if self.is_fenced() {
+            // A mount that crashed had claimed the member with a greater epoch.
             self.mark("fenced by a dead mount");
-            self.reopen()?;
+            self.fs().store().outbid_dead_rival();
+            assert!(!self.is_fenced() || self.is_crashed());
         }
         self.repair()?;
         // The first scrub may only finish one that a crash has cut short.
@@ -119,6 +128,10 @@ impl World<'_> {
         Ok(())
     }
 
+    fn is_fenced(&self) -> bool {
+        self.volume().pool().seats().iter().any(|seat| seat.is_taken())
+    }
+
     fn check_mended(&mut self) {
         for ((disk, name), sound) in std::mem::take(&mut self.damage).shards {
             if let Some(now) =
@@ -128,30 +141,5 @@ impl World<'_> {
                 self.mark("damage mended");
             }
         }
-    }
-
-    /// All but k - 1 members go for a while. Calls may then fail, but must not lie or lose anything.
-    pub fn sit_out_outage(&mut self) -> Result<()> {
-        self.mark("outage");
-        let mut away = self.members.clone();
-        self.random.shuffle(&mut away);
-        away.drain(..self.codes.iter().map(|code| code.data()).min().unwrap() - 1);
-        let faults: Vec<_> = away.iter().map(|&disk| self.disks[disk].fault()).collect();
-        away.iter().for_each(|&disk| self.disks[disk].set_fault(Some(Fault::Away)));
-        self.outage = true;
-        for _ in 0..8 {
-            let tried = match self.random.u32(..4) {
-                _ if self.is_crashed() => break,
-                0 => self.sync(),
-                1 => self.do_chore(),
-                _ => self.use_files(),
-            };
-            self.trace(format_args!("in the outage: {tried:?}"));
-        }
-        self.outage = false;
-        away.iter().zip(faults).for_each(|(&disk, fault)| self.disks[disk].set_fault(fault));
-        self.clock.advance(FORGIVENESS);
-        self.volume().pool().look(false);
-        Ok(())
     }
 }

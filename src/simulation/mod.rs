@@ -13,6 +13,7 @@ mod files;
 mod fuzz;
 mod harm;
 mod model;
+mod outage;
 mod upkeep;
 mod world;
 
@@ -26,7 +27,7 @@ const QUICK_SEEDS: Range<u64> = 0..60;
 const STEPS: usize = 400;
 
 /// What a run must have come across, or it has proved less than it claims.
-const MARKS: [&str; 16] = [
+const MARKS: [&str; 21] = [
     "crash",
     "crash during recovery",
     "crash during repair",
@@ -35,7 +36,12 @@ const MARKS: [&str; 16] = [
     "changes lost in a crash",
     "journal replayed",
     "read-only mount",
+    "became writable",
     "outage",
+    "absent disk that looks empty",
+    "writes with more than m away",
+    "disks filled by others",
+    "mounted on full disks",
     "compacted",
     "rebuilt",
     "damage mended",

@@ -102,7 +102,9 @@ impl<'a> World<'a> {
 
     fn step(&mut self) -> Result<()> {
         match self.random.u32(..100) {
-            0..62 => self.use_files(),
+            0..60 => self.use_files(),
+            60 => self.write_beyond_parity(),
+            61 => self.live_on_full_disks(),
             62..76 => self.sync(),
             76..88 => self.do_chore(),
             88..93 => {
@@ -172,6 +174,19 @@ impl<'a> World<'a> {
     }
 
     fn remount(&mut self) -> Result<()> {
+        if self.random.u32(..3) == 0 {
+            self.mark("remounted read-only and back");
+            self.volume().remount(Access::Read)?;
+            self.acknowledge();
+            return match self.volume().remount(Access::Write) {
+                // Members that are away may stand in the way, as at any mount.
+                Err(_) if !self.harmed.is_empty() && !self.is_crashed() => {
+                    self.crash();
+                    Ok(())
+                }
+                remounted => remounted,
+            };
+        }
         self.trace(format_args!("unmount"));
         self.volume().close()?;
         if !self.is_crashed() {
@@ -205,6 +220,10 @@ impl<'a> World<'a> {
             let mounted = self.mount();
             if !self.is_crashed() {
                 mounted.expect("the volume does not mount");
+                self.power.restore();
+                if self.relieve_disks() {
+                    self.mark("mounted on full disks");
+                }
                 return self.plan_crash();
             }
             self.mark("crash during recovery");
@@ -225,6 +244,10 @@ impl<'a> World<'a> {
             self.mark("journal replayed");
         }
         self.volume = Some(Volume::open(opened, self.options)?);
+        self.check_mounted()
+    }
+
+    fn check_mounted(&mut self) -> Result<()> {
         if self.is_crashed() {
             return Ok(());
         }
@@ -239,10 +262,17 @@ impl<'a> World<'a> {
             let new = self.seated().filter(|disk| !self.members.contains(disk)).count();
             let unheard = self.harmed.len() + new;
             let doubted = (silent || new > 0) && self.codes.iter().any(|it| unheard >= it.data());
-            assert!(doubted, "read-only: {:?}", self.volume().warnings);
-            self.accept_rollback = !silent;
+            assert!(doubted, "read-only: {:?}", self.fs().store().waiting_for());
             self.mark("read-only mount");
             self.end_faults();
+            if silent && self.random.bool() {
+                self.volume().pool().look(false);
+                if self.volume().retry_writing().is_ok() {
+                    self.mark("became writable");
+                }
+                return self.check_mounted();
+            }
+            self.accept_rollback = !silent;
             return self.mount();
         }
         if moment + 1 < self.moments.len() {

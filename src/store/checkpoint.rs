@@ -22,10 +22,10 @@ pub struct Contents {
 impl Store {
     /// Makes everything durable without the journal. It writes nothing if nothing has changed.
     pub fn checkpoint(&self) -> Result<()> {
+        let mut durable = self.durable.lock();
         if self.pool.is_read_only() {
             return Ok(());
         }
-        let mut durable = self.durable.lock();
         let journaled = durable.journal.as_ref().is_none_or(|journal| !journal.is_empty());
         let changed = journaled
             || durable.owes_checkpoint
@@ -59,6 +59,7 @@ impl Store {
                     (false, started, started)
             }
             Err(_) => {
+                self.budget.store(0, Relaxed);
                 usage.iter().for_each(|&(id, _)| self.state.write().usage.adjust(id, 0));
                 self.pool.revise();
             }

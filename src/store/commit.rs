@@ -29,6 +29,10 @@ impl Store {
     /// Returns once every change made so far is durable. Callers that wait together share a record.
     pub fn commit(&self) -> Result<()> {
         let mut durable = self.durable.lock();
+        if self.pool.is_read_only() {
+            // It has accepted no change that is not durable.
+            return Ok(());
+        }
         if durable.owes_checkpoint || !self.write_record(&mut durable) {
             self.write_checkpoint(&mut durable)?;
         }
@@ -63,6 +67,10 @@ impl Store {
         let record = envelope::encode(&Record { sealed, tail, ops: &ops });
         durable.owes_checkpoint =
             !durable.journal.as_mut().is_some_and(|journal| journal.append(&self.pool, &record));
+        if durable.owes_checkpoint {
+            // A member may have turned out to be full.
+            self.review_budget();
+        }
         !durable.owes_checkpoint
     }
 

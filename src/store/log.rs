@@ -114,6 +114,11 @@ impl Log {
         self.inner.lock().closed.insert(id, Buffer::new(id, bytes));
     }
 
+    /// Forgets everything, and takes over all that `other` holds.
+    pub fn replace_with(&self, other: &Self) {
+        *self.inner.lock() = std::mem::take(&mut *other.inner.lock());
+    }
+
     /// If more than `longest_tail` bytes are new, it closes the segment instead of copying them.
     pub fn cut(&self, longest_tail: Option<usize>) -> Cut {
         let mut inner = self.inner.lock();

@@ -15,6 +15,7 @@ mod tree;
 mod txn;
 mod usage;
 mod view;
+mod writer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
@@ -24,7 +25,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::member::SegmentId;
-use crate::pool::{Journal, Pool, Result};
+use crate::pool::{Error, Journal, Pool, Result};
 use crate::system::Bell;
 pub use key::Key;
 use log::Log;
@@ -34,6 +35,7 @@ use tree::Tree;
 pub use txn::Txn;
 use usage::Usage;
 pub use view::{View, decode};
+use writer::Standing;
 
 /// Some bytes of one segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -66,6 +68,9 @@ pub struct Store {
     log: Log,
     /// Held for the whole of a commit or a checkpoint.
     durable: Mutex<Durable>,
+    /// Held while the store becomes the writer or stops being it, and taken before `durable`.
+    changing_over: Mutex<()>,
+    standing: Mutex<Standing>,
     /// The bytes that may be written before the members are asked about their space again.
     budget: AtomicI64,
     /// The last checkpoint failed.
@@ -105,6 +110,8 @@ impl Store {
             limits,
             state: RwLock::default(),
             durable: Mutex::default(),
+            changing_over: Mutex::default(),
+            standing: Mutex::new(Standing::Writer),
             budget: AtomicI64::new(0),
             stuck: AtomicBool::new(false),
             wants_checkpoint: Bell::default(),
@@ -131,8 +138,14 @@ impl Store {
 
     /// Holds a writer back until memory is within its limits, and refuses it while changes cannot be saved.
     fn throttle(&self) -> Result<()> {
-        self.pool.check_writable()?;
-        self.log.drain_backlog()?;
+        if !self.is_writer() {
+            return Err(Error::ReadOnly);
+        }
+        match self.pool.check_writable() {
+            // Changes that take space have been refused by `admit`. The others are the way out.
+            Err(Error::Full) => self.budget.store(0, Relaxed),
+            writable => writable?,
+        }
         let must_wait =
             || self.stuck.load(Relaxed) || self.memory() > 2 * self.limits.memtable_bytes;
         if must_wait() {

@@ -1,4 +1,4 @@
-//! Opens a store: the root, the tree, the journal, and then a checkpoint of its own.
+//! Reads a store: the root, the tree and the journal. It writes nothing.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,47 +9,22 @@ use super::key::{SEGMENT, USAGE};
 use super::{Key, Limits, Store, decode};
 use crate::member::SegmentId;
 use crate::member::shard::MAX_SEGMENT;
-use crate::pool::{Basis, Error, Opened, Result, Segment, SegmentRecord};
+use crate::pool::{Error, Pool, Result, Segment, SegmentRecord};
 
 impl Store {
-    /// Returns the store and what the user should be told. Nothing is written to any member until
-    /// the volume has proved readable. If it then cannot be written, it stays open for reading.
-    pub fn open(opened: Opened, limits: Limits) -> Result<(Self, Vec<String>)> {
-        let Opened { pool, contents, journal, mut warnings, basis } = opened;
+    /// `contents` is the store's part of the root, and `journal` the records that follow it.
+    pub(super) fn read_from(
+        pool: Arc<Pool>,
+        contents: &[u8],
+        journal: Vec<Vec<u8>>,
+        limits: Limits,
+    ) -> Result<Self> {
         let store = Self::create(pool, limits);
         store
-            .load(&decode(&contents)?)
+            .load(&decode(contents)?)
             .map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
         store.recover(journal)?;
-        match basis.map(|basis| store.take_over(&basis)) {
-            None => store.pool.look(true),
-            Some(Ok(())) => {}
-            Some(Err(Error::Overtaken)) => return Err(Error::Overtaken),
-            Some(Err(error)) => {
-                store.pool.sweep();
-                store.pool.resign();
-                warnings.push(format!("read-only, because the volume cannot be written: {error}"));
-            }
-        }
-        Ok((store, warnings))
-    }
-
-    /// What the journal gave back may be on fewer members than it should. Nobody sees it until a
-    /// checkpoint has made it as safe as everything else.
-    fn take_over(&self, basis: &Basis) -> Result<()> {
-        self.pool.claim(basis);
-        let save = || self.pool.check_sole_writer(basis).and_then(|()| self.checkpoint());
-        let swept = match save() {
-            done @ (Ok(()) | Err(Error::Overtaken)) => return done,
-            Err(Error::Full) => self.pool.sweep_after_crash(basis),
-            Err(_) => Ok(()),
-        };
-        // A member that fails during the first try need not spoil the second.
-        self.pool.look(false);
-        match save() {
-            Err(Error::Full) => swept.and(Err(Error::Full)),
-            done => done,
-        }
+        Ok(store)
     }
 
     fn load(&self, contents: &Contents) -> Result<()> {

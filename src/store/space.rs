@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Store;
+use crate::code::BLOCK;
 use crate::member::SegmentId;
 use crate::pool::{Error, Result};
 
@@ -18,19 +19,31 @@ struct Tenancy {
     id: SegmentId,
     live: u64,
     length: u64,
+    /// The most that padding adds to the segments that its bytes would move to.
+    padding: u64,
     damaged: bool,
 }
 
 impl Tenancy {
-    /// Compaction starts by itself below half, and goes nearly all the way when space has run out.
+    /// Compaction starts by itself below half. When space has run out, any gain will do.
     fn is_sparse(&self, desperate: bool) -> bool {
         self.live * 100 < self.length * if desperate { 95 } else { 55 }
+            || (desperate && self.gain() > 0)
+    }
+
+    /// What compacting it would give back at least.
+    fn gain(&self) -> u64 {
+        self.length.saturating_sub(self.live + self.padding)
     }
 }
 
 impl Store {
     /// Sets `bytes` aside for a write that is about to happen, or fails with [`Error::Full`].
     pub fn admit(&self, bytes: u64) -> Result<()> {
+        if !self.is_writer() {
+            return Err(Error::ReadOnly);
+        }
+        self.log.drain_backlog()?;
         let bytes = bytes.min(1 << 60) as i64;
         if self
             .budget
@@ -73,11 +86,21 @@ impl Store {
 
     /// The bytes in use, and those that can still be written, with what compaction would give back.
     pub fn used_and_free(&self) -> (u64, u64) {
-        let sparse = self.tenancies().into_iter().filter(|tenancy| tenancy.is_sparse(true));
-        let garbage: u64 = sparse.map(|tenancy| tenancy.length - tenancy.live).sum();
-        let free = (self.pool.room() + garbage).saturating_sub(self.promised());
+        let garbage: u64 = self.tenancies().iter().map(Tenancy::gain).sum();
+        let free = (self.pool.room_for_all() + garbage).saturating_sub(self.promised());
         let state = self.state.read();
         (state.usage.total() + state.tree.live_bytes(), free)
+    }
+
+    /// Whether less than this many hundredths of the volume are free.
+    pub fn has_less_free_than(&self, percent: u64) -> bool {
+        let is_low = |used: u64, free: u64| free < (used + free) / 100 * percent || free == 0;
+        // The room alone takes no pass over the segments, and mostly settles it.
+        let used = self.state.read().usage.total();
+        is_low(used, self.pool.room_for_all().saturating_sub(self.promised())) && {
+            let (used, free) = self.used_and_free();
+            is_low(used, free)
+        }
     }
 
     /// Whether the segments that are still in use are, all in all, more dead than alive.
@@ -106,7 +129,11 @@ impl Store {
         });
         tenancies.sort_by_key(|tenancy| tenancy.live * 1024 / tenancy.length);
 
-        let room = self.pool.room_to_compact().saturating_sub(self.log.unsealed_bytes());
+        let room = match self.pool.room_to_compact() {
+            0 => self.pool.room_in_ballast(),
+            room => room,
+        };
+        let room = room.saturating_sub(self.log.unsealed_bytes());
         let mut left = room
             .min(ROUND * self.pool.segment_bytes() as u64)
             .max(room.min(tenancies.first().map_or(0, |first| first.live)));
@@ -127,6 +154,7 @@ impl Store {
                 id,
                 live: live.into(),
                 length: segment.layout().length() as u64,
+                padding: if live == 0 { 0 } else { (2 * segment.code().data() * BLOCK) as u64 },
                 damaged: segment.hopeless.load(Relaxed),
             })
         };

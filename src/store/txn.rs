@@ -32,6 +32,9 @@ impl Store {
     ) -> std::result::Result<T, E> {
         self.throttle()?;
         let mut state = self.state.write();
+        if !self.is_writer() {
+            return Err(Error::ReadOnly.into());
+        }
         let mark = state.pending.len();
         let mut txn = Txn::new(self, &mut state);
         let result = write(&mut txn);

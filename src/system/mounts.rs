@@ -25,15 +25,6 @@ pub fn list() -> io::Result<Vec<Mount>> {
     Ok(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
 }
 
-/// The mount that holds `path`, which must be resolved, or would hold it if it existed.
-pub fn holding(path: &Path) -> io::Result<PathBuf> {
-    let points = list()?.into_iter().map(|mount| mount.point);
-    let deepest =
-        points.filter(|point| path.starts_with(point)).max_by_key(|point| point.as_os_str().len());
-    // The root of a chroot is not in the table.
-    Ok(deepest.unwrap_or_else(|| PathBuf::from("/")))
-}
-
 /// Makes `path` absolute and follows the links in as much of it as exists.
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(path)?;

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::Volume;
+use super::{Duty, Volume};
 use crate::fs::{Error, Result};
-use crate::pool;
 use crate::repair::{Policy, moves_pending};
 use crate::system::Bell;
 
@@ -25,6 +24,10 @@ const IDLE_FACTOR: u32 = 100;
 /// How long a job that has failed waits for its next try.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
+/// A mount that cannot write tries again whenever a member changes. Otherwise it waits twice as
+/// long each time, up to this.
+const LONGEST_WAIT_TO_WRITE: Duration = Duration::from_secs(20);
+
 pub struct Background {
     volume: Arc<Volume>,
     stop: Arc<Bell>,
@@ -36,14 +39,12 @@ impl Background {
         let mut background =
             Self { volume: volume.clone(), stop: Arc::default(), threads: Vec::new() };
         background.spawn("watch", watch)?;
-        if !volume.pool().is_read_only() {
-            (0..SEALERS).try_for_each(|_| {
-                background.spawn("seal", |volume, _| volume.fs.store().keep_sealing())
-            })?;
-            background.spawn("commit", commit)?;
-            background.spawn("tidy", tidy)?;
-            background.spawn("repair", repair)?;
-        }
+        (0..SEALERS).try_for_each(|_| {
+            background.spawn("seal", |volume, _| volume.fs.store().keep_sealing())
+        })?;
+        background.spawn("commit", commit)?;
+        background.spawn("tidy", tidy)?;
+        background.spawn("repair", repair)?;
         Ok(background)
     }
 
@@ -75,6 +76,7 @@ impl Drop for Background {
 
 fn watch(volume: &Volume, stop: &Bell) {
     let (mut surveyed, mut reviewed) = (Instant::now(), None);
+    let mut retry = Retry::new(volume);
     while stop.wait(2 * TICK) {
         let thorough = surveyed.elapsed() >= SURVEY_EVERY;
         if thorough {
@@ -82,18 +84,42 @@ fn watch(volume: &Volume, stop: &Bell) {
         }
         volume.pool().shun_laggard();
         volume.pool().look(thorough);
+        volume.fs.store().outbid_dead_rival();
+        retry.start_writing(volume);
         volume.fs.store().review_budget();
-        let upsets = volume.pool().upsets();
-        if reviewed.replace(upsets) != Some(upsets) {
+        let now = (volume.pool().upsets(), volume.obstacle_to_writing().is_some());
+        if reviewed.replace(now) != Some(now) {
             volume.review_redundancy();
+        }
+        volume.review_space();
+    }
+}
+
+/// When a mount that was asked to write, and could not, tries again.
+struct Retry {
+    upsets: u64,
+    tried: Instant,
+    wait: Duration,
+}
+
+impl Retry {
+    fn new(volume: &Volume) -> Self {
+        Self { upsets: volume.pool().upsets(), tried: Instant::now(), wait: TICK }
+    }
+
+    fn start_writing(&mut self, volume: &Volume) {
+        let is_due = self.upsets != volume.pool().upsets() || self.tried.elapsed() >= self.wait;
+        if is_due && volume.retry_writing().is_err() {
+            *self = Self { wait: (self.wait * 2).min(LONGEST_WAIT_TO_WRITE), ..Self::new(volume) };
         }
     }
 }
 
 fn commit(volume: &Volume, stop: &Bell) {
-    let (store, mut complaints) = (volume.fs.store(), Complaints::default());
+    let store = volume.fs.store();
     while store.wants_checkpoint.wait(TICK) {
-        if complaints.check("cannot save changes yet", store.tend().map_err(Error::from)).is_none()
+        if store.is_writer()
+            && volume.stalls.check(Duty::Save, store.tend().map_err(Error::from)).is_err()
         {
             stop.wait(TICK);
         }
@@ -101,37 +127,42 @@ fn commit(volume: &Volume, stop: &Bell) {
 }
 
 fn tidy(volume: &Volume, stop: &Bell) {
-    let (mut complaints, mut rest) = (Complaints::default(), TICK);
+    let mut rest = TICK;
     while stop.wait(rest) {
+        if !volume.fs.store().is_writer() {
+            rest = TICK;
+            continue;
+        }
         volume.pool().sweep();
         let started = Instant::now();
         let finished = volume.fs.finish_all();
-        rest = match complaints.check(
-            "cannot free space yet",
-            volume.fs.compact().and_then(|moved| finished.map(|()| moved)),
-        ) {
-            Some(true) => Duration::ZERO,
-            Some(false) => (started.elapsed() * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
-            None => RETRY_AFTER,
+        let compacted = volume.fs.compact().and_then(|moved| finished.map(|()| moved));
+        rest = match volume.stalls.check(Duty::Reclaim, compacted) {
+            Ok(true) => Duration::ZERO,
+            Ok(false) => (started.elapsed() * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
+            Err(_) => RETRY_AFTER,
         };
     }
 }
 
 fn repair(volume: &Volume, stop: &Bell) {
-    let (mut complaints, mut calm) = (Complaints::default(), Calm::new(volume));
-    let (mut rest, mut idle_until) = (TICK / 5, Instant::now());
+    let (mut calm, mut rest, mut idle_until) = (Calm::new(volume), TICK / 5, Instant::now());
     while stop.wait(rest) {
         rest = TICK / 5;
+        if !volume.fs.store().is_writer() {
+            continue;
+        }
         let Some(upset) = calm.check(volume) else { continue };
         if upset || Instant::now() >= idle_until {
             let started = Instant::now();
-            match complaints.check("cannot repair yet", next_job(volume)) {
-                Some(true) => (rest, idle_until) = (Duration::ZERO, started),
-                Some(false) => {
+            match next_job(volume) {
+                Ok(true) => (rest, idle_until) = (Duration::ZERO, started),
+                Ok(false) => {
                     idle_until = Instant::now()
                         + (started.elapsed() * IDLE_FACTOR).clamp(2 * TICK, RETRY_AFTER)
                 }
-                None => idle_until = Instant::now() + RETRY_AFTER,
+                // The job has noted why.
+                Err(_) => idle_until = Instant::now() + RETRY_AFTER,
             }
         }
     }
@@ -141,17 +172,30 @@ fn repair(volume: &Volume, stop: &Bell) {
 fn next_job(volume: &Volume) -> Result<bool> {
     let (pool, options) = (volume.pool(), &volume.options);
     let policy = Policy { only_leaving: !options.automatic, ..options.repair };
-    volume.mend(&policy)?;
-    let moved = if moves_pending(pool) { volume.move_step(&policy) } else { Ok(true) };
+    let mended = volume.mend(&policy).map(drop);
+    let moved = if moves_pending(pool) {
+        volume.move_step(&policy)
+    } else {
+        volume.stalls.check(Duty::Move, Ok(true))
+    };
     if matches!(moved, Ok(false)) {
         return Ok(true);
     }
-    let chores = *pool.chores.lock();
-    let age = pool.clock().wall().saturating_sub(Duration::from_secs(chores.scrubbed_at));
-    if chores.scrub_from.is_none() && options.scrub_every.is_some_and(|every| age >= every) {
-        volume.begin_scrub()?;
+    let scrub = || {
+        if !volume.is_scrub_due() {
+            return Ok(true);
+        }
+        mended.clone()?;
+        if pool.chores.lock().scrub_from.is_none() {
+            volume.begin_scrub()?;
+        }
+        volume.scrub_step(Some(&policy))
+    };
+    if volume.stalls.check(Duty::Scrub, scrub())? {
+        mended.and(moved).map(|_| false)
+    } else {
+        Ok(true)
     }
-    if volume.scrub_step(Some(&policy))? { moved.map(|_| false) } else { Ok(true) }
 }
 
 /// The repair delay: it waits until nothing has been lost, found or damaged for a while.
@@ -179,24 +223,5 @@ impl Calm {
         let over =
             last.elapsed() >= delay || first.elapsed() >= delay.saturating_mul(Self::PATIENCE);
         self.waiting.take_if(|_| over).map(|_| true)
-    }
-}
-
-/// Logs a chore's error once, and not each time that it is tried again.
-#[derive(Default)]
-struct Complaints(Option<String>);
-
-impl Complaints {
-    fn check<T>(&mut self, what: &str, result: Result<T>) -> Option<T> {
-        let complaint = result
-            .as_ref()
-            .err()
-            .filter(|error| !matches!(error, Error::Storage(pool::Error::Stopped)))
-            .map(ToString::to_string);
-        if let Some(new) = complaint.as_ref().filter(|&new| Some(new) != self.0.as_ref()) {
-            log::error!("{what}: {new}");
-        }
-        self.0 = complaint;
-        result.ok()
     }
 }

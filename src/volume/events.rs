@@ -2,12 +2,15 @@
 
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
-use super::{Condition, Volume};
-use crate::pool::State;
+use super::{Condition, Stall, Volume};
+use crate::pool::{Error, State};
 use crate::repair::ScrubReport;
 
 /// The events that may wait for their reader. Nothing waits for room.
 const QUEUE: usize = 256;
+
+/// Space is low below this percentage. It must return to twice that before it is told of again.
+pub(super) const LOW_SPACE: u64 = 5;
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -21,23 +24,29 @@ pub struct Event {
 pub enum Happening {
     Healthy,
     Degraded,
+    /// It is degraded because changes are refused or cannot be saved.
+    CannotWrite(Stall),
     Unavailable,
+    LowSpace {
+        free_bytes: u64,
+    },
     /// What a scrub has found so far.
     Damage(ScrubReport),
 }
 
 pub(super) struct Lookout {
     events: SyncSender<Event>,
-    /// The condition that was last told, and how many members could then be lost.
-    told: (Condition, usize),
+    /// The condition that was last told, how many members could then be lost, and whether it wrote.
+    told: (Condition, usize, bool),
+    told_low_space: bool,
 }
 
 impl Volume {
     /// From now on, every change of redundancy is an event. So is a volume that is not healthy now.
     pub fn subscribe(&self) -> Receiver<Event> {
         let (events, receiver) = sync_channel(QUEUE);
-        let told = (Condition::Healthy, self.pool().health().can_lose);
-        *self.lookout.lock() = Some(Lookout { events, told });
+        let told = (Condition::Healthy, self.pool().health().can_lose, true);
+        *self.lookout.lock() = Some(Lookout { events, told, told_low_space: false });
         self.review_redundancy();
         receiver
     }
@@ -45,16 +54,44 @@ impl Volume {
     pub(super) fn review_redundancy(&self) {
         let Some(lookout) = &mut *self.lookout.lock() else { return };
         let health = self.pool().health();
-        let now = (Condition::of(self.pool(), &health), health.can_lose);
+        let obstacle = self.obstacle_to_writing();
+        let now = (
+            Condition::of(self.pool(), &health, obstacle.is_none()),
+            health.can_lose,
+            obstacle.is_none(),
+        );
         let what = match now.0 {
             Condition::Healthy => Happening::Healthy,
-            Condition::Degraded | Condition::Repairing => Happening::Degraded,
+            Condition::Degraded | Condition::Repairing => {
+                obstacle.map_or(Happening::Degraded, Happening::CannotWrite)
+            }
             Condition::Unavailable => Happening::Unavailable,
         };
         // With the queue full, a later review tells it.
-        if now != lookout.told && lookout.events.try_send(self.event(what, now.1)).is_ok() {
+        let told = lookout.told;
+        let is_news =
+            (now.0, now.1) != (told.0, told.1) || (now.0 == Condition::Degraded && now.2 != told.2);
+        if is_news && lookout.events.try_send(self.event(what, now.1)).is_ok() {
             lookout.told = now;
         }
+    }
+
+    pub(super) fn review_space(&self) {
+        let Some(lookout) = &mut *self.lookout.lock() else { return };
+        if lookout.told_low_space {
+            lookout.told_low_space = self.is_low_on_space(2 * LOW_SPACE);
+        } else if self.is_low_on_space(LOW_SPACE) {
+            let what = Happening::LowSpace { free_bytes: self.fs.store().used_and_free().1 };
+            let event = self.event(what, self.pool().health().can_lose);
+            lookout.told_low_space = lookout.events.try_send(event).is_ok();
+        }
+    }
+
+    /// A volume that has no room for want of members is told of in other ways.
+    pub(super) fn is_low_on_space(&self, percent: u64) -> bool {
+        let (pool, store) = (self.pool(), self.fs.store());
+        let has_members = matches!(pool.check_claimed(), Ok(()) | Err(Error::Full));
+        has_members && store.has_less_free_than(percent)
     }
 
     pub(super) fn announce_damage(&self, found: &ScrubReport) {

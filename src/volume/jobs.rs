@@ -1,10 +1,11 @@
 //! Runs repair, scrub and moves to their end, for a command or for the background.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::Volume;
+use super::{Duty, Volume};
 use crate::fs::Result;
 use crate::member::SegmentId;
 use crate::member::exchange::Strategy;
@@ -43,7 +44,23 @@ impl Volume {
             self.review_redundancy();
         }
         self.progress.end(Task::Repair);
+        let obstacle = match &report {
+            Ok(report) => self.obstacle_to_repair(policy, report),
+            Err(error) => Some(error.to_string()).filter(|_| self.needs_repair()),
+        };
+        self.stalls.set(Duty::Repair, obstacle.filter(|_| !self.pace.is_stopped()));
         Ok(report?)
+    }
+
+    fn needs_repair(&self) -> bool {
+        self.pool().health().lacking > 0
+            || self.pool().seats().iter().any(|seat| seat.state() == State::Lost)
+    }
+
+    /// Why a repair that has run to its end has left shards that were due.
+    fn obstacle_to_repair(&self, policy: &Policy, report: &Report) -> Option<String> {
+        let obstacle = self.job(|job| job.obstacle(policy))?;
+        Some(if report.errors.is_empty() { obstacle } else { report.errors.join("; ") })
     }
 
     fn keep(&self, report: &Report) {
@@ -66,6 +83,14 @@ impl Volume {
         self.begin_scrub()?;
         while !self.scrub_step(Some(&self.options.repair.urgent(None)))? {}
         Ok(self.history.lock().scrub.clone().unwrap_or_default())
+    }
+
+    /// A scrub that seems to lie in the future was stamped by a wrong clock, or is read by one.
+    /// Either way, waiting for that day could take years.
+    pub(super) fn is_scrub_due(&self) -> bool {
+        let chores = *self.pool().chores.lock();
+        let age = self.pool().clock().wall().abs_diff(Duration::from_secs(chores.scrubbed_at));
+        chores.scrub_from.is_some() || self.options.scrub_every.is_some_and(|every| age >= every)
     }
 
     pub(super) fn begin_scrub(&self) -> Result<()> {
@@ -116,6 +141,8 @@ impl Volume {
             change(self.pool())?;
             self.fs.store().checkpoint()?;
         }
+        // The change may be just what a mount was waiting for.
+        self.retry_writing()?;
         let policy = Policy {
             only_leaving: !repair && !self.options.automatic,
             ..self.options.repair.urgent(None)
@@ -138,9 +165,7 @@ impl Volume {
             Ok(done?)
         };
         // A copy that fails has marked its shard, which the second try then rebuilds.
-        let done = step().or_else(|_| step());
-        self.history.lock().obstacle = done.as_ref().err().map(ToString::to_string);
-        done
+        self.stalls.check(Duty::Move, step().or_else(|_| step()))
     }
 
     fn unrecoverable(&self) -> Vec<String> {

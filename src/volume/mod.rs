@@ -3,11 +3,17 @@
 //! A `Volume` starts no threads. [`Background`] calls its chores for a mount; commands and
 //! simulations call them directly.
 
+mod access;
+mod advice;
 mod background;
 mod events;
 mod jobs;
+mod stalls;
 mod status;
 
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -18,9 +24,12 @@ use crate::member::Address;
 use crate::pool::{Opened, Pool, Settings};
 use crate::repair::{Pace, Policy, Progress, Report, ScrubReport};
 use crate::store::{Limits, Store};
+use access::Invalidate;
 pub use background::Background;
 use events::Lookout;
 pub use events::{Event, Happening};
+use stalls::Stalls;
+pub use stalls::{Duty, Stall};
 pub use status::{Condition, MemberStatus, Status};
 
 #[derive(Clone, Copy, Debug)]
@@ -47,21 +56,24 @@ pub struct Volume {
     pub fs: Filesystem,
     /// What the user should know of how it was opened.
     pub warnings: Vec<String>,
+    /// For the commands that `status` advises.
+    pub mount_point: OnceLock<PathBuf>,
     pub pace: Pace,
     pub progress: Progress,
     options: Options,
     /// One job at a time. It keeps the tally of the scrub that is under way.
     working: Mutex<ScrubReport>,
     history: Mutex<History>,
+    stalls: Stalls,
     lookout: Mutex<Option<Lookout>>,
+    generation: AtomicU64,
+    invalidate: OnceLock<Invalidate>,
 }
 
 #[derive(Default)]
 struct History {
     repair: Option<Report>,
     scrub: Option<ScrubReport>,
-    /// Why the moves are stuck, if they are.
-    obstacle: Option<String>,
     totals: Totals,
 }
 
@@ -89,19 +101,25 @@ impl Volume {
 
     pub fn open(opened: Opened, options: Options) -> Result<Self> {
         let (store, warnings) = Store::open(opened, options.limits)?;
-        Ok(Self::new(Filesystem::open(store), options, warnings))
+        let volume = Self::new(Filesystem::open(store), options, warnings);
+        volume.note_waiting();
+        Ok(volume)
     }
 
     fn new(fs: Filesystem, options: Options, warnings: Vec<String>) -> Self {
         Self {
             fs,
             warnings,
+            mount_point: OnceLock::new(),
             pace: Pace::new(options.rate),
             progress: Progress::default(),
             options,
             working: Mutex::default(),
             history: Mutex::default(),
+            stalls: Stalls::default(),
             lookout: Mutex::default(),
+            generation: AtomicU64::new(0),
+            invalidate: OnceLock::new(),
         }
     }
 

@@ -1,10 +1,12 @@
 //! Whether the data is safe, and what to do if it is not. The fields are those of `status --json`.
 
+use std::path::Path;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Volume;
+use super::events::LOW_SPACE;
+use super::{Duty, Stall, Volume, advice};
 use crate::code::kernel_name;
 use crate::member::Access;
 use crate::pool::{Health, Pool, Role, Seat, State};
@@ -42,6 +44,9 @@ pub struct Status {
     pub last_scrub: Option<ScrubReport>,
     /// When the last scrub ended, or the volume was made, in seconds since 1970.
     pub scrubbed_at: u64,
+    /// The jobs that should run and do not. Each is among the warnings too.
+    #[serde(default)]
+    pub stalled: Vec<Stall>,
     pub warnings: Vec<String>,
     pub advice: Vec<String>,
 }
@@ -55,6 +60,9 @@ pub struct MemberStatus {
     pub leaving: bool,
     /// Damaged shards and failed calls, over its whole life.
     pub errors: u64,
+    /// More of its shards have gone bad lately than chance explains.
+    #[serde(default)]
+    pub rotting: bool,
     pub stored_bytes: u64,
     pub free_bytes: Option<u64>,
 }
@@ -70,12 +78,13 @@ pub struct Waiting {
 
 impl Condition {
     /// Whatever job is under way.
-    pub(super) fn of(pool: &Pool, health: &Health) -> Self {
+    pub(super) fn of(pool: &Pool, health: &Health, writes_as_asked: bool) -> Self {
         let seats = pool.seats();
         let count = |state| seats.iter().filter(|seat| seat.state() == state).count();
         if health.unreadable + health.hopeless > 0 {
             Self::Unavailable
         } else if health.lacking > 0
+            || !writes_as_asked
             || count(State::Online) < pool.code().shards()
             || count(State::Lost) > 0
         {
@@ -115,7 +124,10 @@ impl Volume {
         let (pool, before) = (self.pool(), self.progress.current());
         let health = pool.health();
         let activity = self.progress.current().or(before);
-        let mut status = Status::of(pool, &health);
+        let mut status = Status::of(pool, &health, self.mount_point.get().map(|it| &**it));
+        status.stalled = self.stalled(&status);
+        let writes = status.stalled.iter().all(|stall| stall.job > Duty::Save);
+        status.state = Condition::of(pool, &health, writes);
         (status.used_bytes, status.free_bytes) = self.fs.store().used_and_free();
         if status.state != Condition::Unavailable
             && activity.is_some_and(|activity| activity.task == Task::Repair)
@@ -124,13 +136,54 @@ impl Volume {
         }
         (status.activity, status.waiting) = (activity, self.waiting());
         status.warnings.splice(0..0, self.warnings.iter().cloned());
+        status.warnings.extend(status.stalled.iter().map(Stall::to_string));
+        if self.is_low_on_space(LOW_SPACE) {
+            status.warnings.push(format!(
+                "less than {LOW_SPACE}% of the space is free; delete files, or add members with `mendfs add`"
+            ));
+        }
         status.advice.extend(self.repair_advice(&status));
         let history = self.history.lock();
-        status.warnings.extend(
-            history.obstacle.iter().map(|obstacle| format!("shards cannot move yet: {obstacle}")),
-        );
         (status.last_repair, status.last_scrub) = (history.repair.clone(), history.scrub.clone());
         status
+    }
+
+    /// Why changes are refused or cannot be saved, on a mount that was asked to write. A volume
+    /// that is merely full refuses them rightly.
+    pub(super) fn obstacle_to_writing(&self) -> Option<Stall> {
+        let (pool, store) = (self.pool(), self.fs.store());
+        let refusal = match store.waiting_for() {
+            None if store.is_writer() => pool.check_writable().err(),
+            waiting => waiting,
+        };
+        let stall = |job, reason| Stall { job, reason };
+        refusal
+            .map(|error| stall(Duty::Write, error.to_string()))
+            .or_else(|| self.stalls.reason(Duty::Save).map(|reason| stall(Duty::Save, reason)))
+    }
+
+    fn stalled(&self, status: &Status) -> Vec<Stall> {
+        if self.pool().access() == Access::Read {
+            return Vec::new();
+        }
+        let is_due = |job| match job {
+            Duty::Write | Duty::Save => false,
+            Duty::Repair => status.state != Condition::Healthy,
+            Duty::Move => status.rearranging,
+            Duty::Scrub => self.is_scrub_due(),
+            Duty::Reclaim => true,
+        };
+        let reason = |job| match job {
+            Duty::Reclaim if status.read_only => None,
+            Duty::Reclaim if self.fs.holds_compaction_back() => {
+                Some("compaction waits until enough members are online".into())
+            }
+            _ if status.read_only => Some("the mount is read-only".into()),
+            _ => self.stalls.reason(job),
+        };
+        let due = Duty::ALL.into_iter().filter(|&job| is_due(job));
+        let jobs = due.filter_map(|job| Some(Stall { job, reason: reason(job)? }));
+        self.obstacle_to_writing().into_iter().chain(jobs).collect()
     }
 
     fn waiting(&self) -> Option<Waiting> {
@@ -148,39 +201,17 @@ impl Volume {
             seconds_left: waits.iter().min()?.as_secs(),
         })
     }
-
-    fn repair_advice(&self, status: &Status) -> Option<String> {
-        let in_place = |member: &MemberStatus| matches!(member.state, State::Online | State::Lost);
-        let mendable = status.members.iter().all(in_place)
-            || status.members.iter().any(|member| member.state == State::Lost);
-        let advice = match status.state {
-            Condition::Degraded if !mendable => return None,
-            Condition::Degraded if self.pool().access() == Access::Read => {
-                "Mount the volume for writing, or run `mendfs repair`, to rebuild what is missing."
-            }
-            Condition::Degraded if status.read_only => return None,
-            Condition::Degraded if !self.options.automatic => {
-                "Repair is manual on this mount: run `mendfs repair`."
-            }
-            Condition::Degraded if status.waiting.is_some() => {
-                "`mendfs repair` starts the waiting repairs now."
-            }
-            Condition::Degraded => "Repair starts by itself after the repair delay.",
-            Condition::Healthy | Condition::Repairing | Condition::Unavailable => return None,
-        };
-        Some(advice.into())
-    }
 }
 
 impl Status {
     /// For a volume whose metadata cannot be read.
     pub fn unavailable(pool: &Pool, why: String) -> Self {
-        let mut status = Self::of(pool, &Health { unreadable: 1, ..Health::default() });
+        let mut status = Self::of(pool, &Health { unreadable: 1, ..Health::default() }, None);
         status.warnings.push(why);
         status
     }
 
-    fn of(pool: &Pool, health: &Health) -> Self {
+    fn of(pool: &Pool, health: &Health, point: Option<&Path>) -> Self {
         let (code, seats, stored) = (pool.code(), pool.seats(), pool.stored_bytes());
         let member = |seat: &Seat| MemberStatus {
             address: seat.address.to_string(),
@@ -188,12 +219,13 @@ impl Status {
             reason: Some(seat.reason()).filter(|reason| !reason.is_empty()),
             leaving: seat.role() != Role::Active,
             errors: seat.errors(),
+            rotting: seat.rotting().is_some(),
             stored_bytes: stored.get(&seat.id).copied().unwrap_or(0),
             free_bytes: seat.space().filter(|_| seat.state().is_readable()).map(|space| space.free),
         };
         let members: Vec<_> = seats.iter().map(|seat| member(seat)).collect();
         Self {
-            state: Condition::of(pool, health),
+            state: Condition::of(pool, health, true),
             volume: pool.volume().to_string(),
             data: code.data(),
             parity: code.parity(),
@@ -204,7 +236,7 @@ impl Status {
             free_bytes: 0,
             segments: health.segments,
             lacking_segments: health.lacking,
-            advice: advice(pool, health, &members),
+            advice: advice::on_members(pool, health, point),
             members,
             activity: None,
             rearranging: moves_pending(pool),
@@ -212,36 +244,8 @@ impl Status {
             last_repair: None,
             last_scrub: None,
             scrubbed_at: pool.chores.lock().scrubbed_at,
-            warnings: pool.crowding().into_iter().collect(),
+            stalled: Vec::new(),
+            warnings: pool.siting_warnings(),
         }
     }
-}
-
-fn advice(pool: &Pool, health: &Health, members: &[MemberStatus]) -> Vec<String> {
-    if pool.seats().iter().any(|seat| seat.is_taken()) {
-        return vec!["Another mount has taken this volume over. Leave the members as they are, and run `mendfs unmount --force` here.".into()];
-    }
-    let mut advice = Vec::new();
-    let waits = health.unreadable > 0 && members.iter().any(|member| !member.state.is_readable());
-    if waits {
-        advice.push("Bring back the members that are not online. The shards that are left are kept until enough of them return.".into());
-    } else if health.hopeless > 0 {
-        advice.push("More shards are damaged than the code can bear. `mendfs scrub` mends what it can and lists the files that are lost; restore or delete those.".into());
-    }
-    for MemberStatus { address, state, .. } in
-        members.iter().filter(|member| !member.leaving && !waits)
-    {
-        match state {
-            State::Offline => {
-                advice.push(format!("Bring {address} back, or move it with `mendfs replace`."))
-            }
-            State::Foreign => advice.push(format!(
-                "Put {address} back as it was, empty it, or move it with `mendfs replace`."
-            )),
-            State::Failing => advice
-                .push(format!("Make {address} writable again, or move it with `mendfs replace`.")),
-            State::Online | State::Lost => {}
-        }
-    }
-    advice
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use crate::cli::print::{count, plain};
+use crate::cli::print::{count, plain, size};
 use crate::cli::{Failure, Result};
 use crate::system::Bell;
 use crate::volume::{Event, Happening, Volume};
@@ -151,6 +151,15 @@ fn describe(event: &Event) -> (&'static str, log::Level, String) {
         Happening::Degraded => {
             ("degraded", log::Level::Warn, format!("the volume is degraded; {margin}"))
         }
+        Happening::CannotWrite(stall) => {
+            let why = stall.to_string().split_whitespace().collect::<Vec<_>>().join(" ");
+            ("degraded", log::Level::Error, format!("the volume is degraded, and {}", plain(&why)))
+        }
+        Happening::LowSpace { free_bytes } => (
+            "low-space",
+            log::Level::Warn,
+            format!("the volume has only {} free", size(*free_bytes)),
+        ),
         Happening::Unavailable => {
             ("unavailable", log::Level::Error, "some data cannot be read".into())
         }

@@ -13,7 +13,7 @@ use super::http::Page;
 use crate::cli::{Failure, Result};
 use crate::pool::State;
 use crate::repair::Task;
-use crate::volume::{Condition, MemberStatus, Status, Totals, Volume};
+use crate::volume::{Condition, Duty, MemberStatus, Status, Totals, Volume};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -78,6 +78,8 @@ impl Metrics {
         self.gauges("member_state", "1 for the state that a member is in", states);
         let stored = members.iter().map(|member| (address(member), member.stored_bytes));
         self.gauges("member_stored_bytes", "The shards that belong on a member", stored);
+        let rotting = members.iter().map(|member| (address(member), member.rotting.into()));
+        self.gauges("member_rotting", "1 if a member's shards keep going bad", rotting);
         let free = members.iter().filter_map(|member| Some((address(member), member.free_bytes?)));
         self.gauges("member_free_bytes", "Free space on a member's disk", free);
 
@@ -90,6 +92,11 @@ impl Metrics {
 
     fn of_jobs(&mut self, status: &Status, totals: &Totals) {
         let label = |task: Task| vec![("task", task.name().into())];
+        let stalled = Duty::ALL.map(|duty| {
+            let is_stalled = status.stalled.iter().any(|stall| stall.job == duty);
+            (vec![("task", duty.name().into())], is_stalled.into())
+        });
+        self.gauges("stalled", "1 for a job that should run and does not", stalled);
         let job = status.activity;
         let done = job.map(|job| (label(job.task), job.done_bytes));
         self.gauges("job_done_bytes", "How far the job under way has come", done);

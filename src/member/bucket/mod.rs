@@ -14,7 +14,6 @@ mod tests;
 mod transport;
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
 use std::sync::Arc;
 
 use object_store::{PutPayload, PutPayloadMut};
@@ -24,7 +23,7 @@ use super::shard::{FRAME, HEADER, MAX_SEGMENT};
 use super::{
     Access, Address, Contents, Error, Identity, JournalId, Label, MAX_WHOLE, Member, Name, Probe,
 };
-use super::{Result, Site, Upload};
+use super::{Home, Owner, Result, Site, Upload};
 use crate::code::BLOCK;
 use head::Version;
 use session::Session;
@@ -124,21 +123,22 @@ impl Member for Bucket {
             contents,
             site: Site { host: self.endpoint.clone(), ..Site::default() },
             space: None,
+            owner: None,
             disturbed,
         })
     }
 
-    fn format(&self, label: &Label, mount_point: &OsString) -> Result<()> {
+    fn format(&self, label: &Label, home: &Home, _: Option<Owner>) -> Result<()> {
         if let Some(session) = self.attached() {
             session.check_successor(&Version::default())?;
         }
         if self.survey()? != Contents::Vacant {
             return Err(Error::Refused("it is not empty".into()));
         }
-        if !mount_point.is_empty() {
+        if !home.mount_point.is_empty() {
             return Err(Error::Refused(format!(
                 "it is a bucket, not a disk at {}",
-                mount_point.display()
+                home.mount_point.display()
             )));
         }
         let folder = self.store.folder(&label.identity.folder());

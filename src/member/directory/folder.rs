@@ -1,6 +1,6 @@
 //! The files of a directory member, and the order of syncs that makes each change durable.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,8 +10,10 @@ use std::time::Duration;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::member::disk::{Disk, DiskFile, Mode, Stamp};
-use crate::member::{Error, JournalId, MAX_WHOLE, Name, Result, Upload};
+use super::ballast::{Ballast, Hold};
+use crate::member::disk::{Disk, DiskFile, Lock, Mode, Stamp};
+use crate::member::error::is_full;
+use crate::member::{BALLAST_PIECE, Error, JournalId, MAX_WHOLE, Name, Result, Upload};
 
 const DRAFT_SUFFIX: &str = ".draft";
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
@@ -33,6 +35,8 @@ pub struct Folder {
     /// Kept open so that the kernel sees sequential reads and reads ahead.
     open: Mutex<LruCache<Name, Arc<dyn DiskFile>>>,
     drafts: AtomicU64,
+    /// Taken before `watch`.
+    ballast: Mutex<Ballast>,
 }
 
 /// Tells our own changes to the folder from anyone else's.
@@ -50,6 +54,7 @@ impl Folder {
             watch,
             open: Mutex::new(LruCache::new(OPEN_FILES)),
             drafts: AtomicU64::new(0),
+            ballast: Mutex::default(),
         }
     }
 
@@ -61,12 +66,29 @@ impl Folder {
     /// files, which would hide a deletion.
     pub fn take_disturbance(&self) -> bool {
         self.open.lock().clear();
-        let mut watch = self.watch.lock();
+        let (mut ballast, mut watch) = (self.ballast.lock(), self.watch.lock());
         let moved = self.disk.stamp(&self.path).ok() != watch.stamp;
         if moved {
             self.settle(&mut watch);
         }
+        if watch.disturbed {
+            ballast.forget();
+        }
         std::mem::take(&mut watch.disturbed)
+    }
+
+    pub fn ballast_bytes(&self) -> io::Result<u64> {
+        self.ballast.lock().bytes(self.hold())
+    }
+
+    pub fn hold_ballast(&self, bytes: u64) -> io::Result<()> {
+        self.ballast.lock().want(bytes);
+        self.adjust_ballast()
+    }
+
+    /// False if a mount on another machine has the lock.
+    pub fn publish(&self, lock: &mut dyn Lock) -> io::Result<bool> {
+        self.with_room(0, || self.change(|| lock.publish()))
     }
 
     pub fn open(&self, name: Name) -> Result<Arc<dyn DiskFile>> {
@@ -76,8 +98,15 @@ impl Folder {
 
     pub fn create(self: Arc<Self>, name: String) -> Result<Box<dyn Upload>> {
         let draft = format!("{name}.{}{DRAFT_SUFFIX}", self.drafts.fetch_add(1, Ordering::Relaxed));
-        let file = self.change(|| self.disk.open(&self.path.join(&draft), Mode::Create))?;
-        Ok(Box::new(Draft { folder: self, file, draft: Some(draft), name, written: 0, hurried: 0 }))
+        let path = self.path.join(&draft);
+        let file = self.with_room(0, || self.change(|| self.disk.open(&path, Mode::Create)))?;
+        Ok(Box::new(Draft {
+            folder: self,
+            file: Some((file, draft)),
+            name,
+            written: 0,
+            hurried: 0,
+        }))
     }
 
     pub fn append(&self, journal: JournalId, offset: u64, piece: &[u8]) -> Result<()> {
@@ -107,10 +136,7 @@ impl Folder {
 
     pub fn remove(&self, name: &str) -> Result<()> {
         self.close(name);
-        match self.change(|| self.disk.remove(&self.path.join(name))) {
-            Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
-            _ => Ok(()),
-        }
+        Ok(self.with_room(0, || self.change(|| self.disk.discard(&self.path.join(name))))?)
     }
 
     /// Until it has, every draft in the folder is someone else's leftover.
@@ -128,6 +154,34 @@ impl Folder {
     fn close(&self, name: &str) {
         if let Some(name) = Name::parse(name) {
             self.open.lock().pop(&name);
+        }
+    }
+
+    fn hold(&self) -> Hold<'_> {
+        (&*self.disk, &self.path)
+    }
+
+    fn adjust_ballast(&self) -> io::Result<()> {
+        let mut ballast = self.ballast.lock();
+        self.change(|| ballast.adjust(self.hold()))
+    }
+
+    fn release_ballast(&self, object_bytes: u64) -> io::Result<bool> {
+        let mut ballast = self.ballast.lock();
+        self.change(|| ballast.release_for(self.hold(), object_bytes))
+    }
+
+    /// Repeats a step in the making of an object for as long as the ballast can give it more room.
+    fn with_room<T>(
+        &self,
+        object_bytes: u64,
+        mut step: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
+        loop {
+            match step() {
+                Err(error) if is_full(&error) && self.release_ballast(object_bytes)? => {}
+                done => return done,
+            }
         }
     }
 
@@ -170,8 +224,8 @@ pub fn read_whole(disk: &dyn Disk, path: &Path) -> Result<Vec<u8>> {
 /// An upload. It is written under another name, so that a crash never leaves half an object.
 struct Draft {
     folder: Arc<Folder>,
-    file: Arc<dyn DiskFile>,
-    draft: Option<String>,
+    /// With its name, until it is committed or abandoned.
+    file: Option<(Arc<dyn DiskFile>, String)>,
     name: String,
     written: u64,
     hurried: u64,
@@ -179,32 +233,57 @@ struct Draft {
 
 impl Upload for Draft {
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.file.write(self.written, bytes)?;
-        self.written += bytes.len() as u64;
+        let (file, _) = self.file.as_ref().ok_or(Error::Missing)?;
+        let end = self.written + bytes.len() as u64;
+        self.folder.with_room(end, || file.write(self.written, bytes))?;
+        self.written = end;
         while self.written - self.hurried >= WRITE_BEHIND {
-            self.file.hurry(self.hurried, WRITE_BEHIND)?;
+            file.hurry(self.hurried, WRITE_BEHIND)?;
             self.hurried += WRITE_BEHIND;
         }
         Ok(())
     }
 
     fn commit(mut self: Box<Self>) -> Result<()> {
+        self.sync()?;
         let Folder { disk, path, .. } = &*self.folder;
-        self.file.sync()?;
-        if let Some(draft) = &self.draft {
-            self.folder.change(|| disk.rename(&path.join(draft), &path.join(&self.name)))?;
-        }
-        self.draft = None;
+        let (_, draft) = self.file.as_ref().ok_or(Error::Missing)?;
+        let rename = || disk.rename(&path.join(draft), &path.join(&self.name));
+        self.folder.with_room(0, || self.folder.change(rename))?;
+        self.file = None;
         self.folder.close(&self.name);
         Ok(disk.sync_directory(path)?)
     }
 }
 
+impl Draft {
+    /// Some filesystems find out only now that they are full. A sync that has failed cannot be
+    /// repeated, so the room is made for the next upload.
+    fn sync(&mut self) -> Result<()> {
+        let synced = self.file.as_ref().ok_or(Error::Missing)?.0.sync();
+        if synced.as_ref().is_err_and(is_full) {
+            self.abandon()?;
+            for _ in 0..=self.written / BALLAST_PIECE {
+                self.folder.release_ballast(self.written)?;
+            }
+        }
+        Ok(synced?)
+    }
+
+    /// Removes the draft, and takes back the ballast that it used before anything else can.
+    fn abandon(&mut self) -> Result<()> {
+        let Some((file, draft)) = self.file.take() else { return Ok(()) };
+        drop(file);
+        self.folder.remove(&draft)?;
+        Ok(self.folder.adjust_ballast()?)
+    }
+}
+
 impl Drop for Draft {
     fn drop(&mut self) {
-        if let Some(Err(error)) = self.draft.as_ref().map(|draft| self.folder.remove(draft)) {
+        if let Err(error) = self.abandon() {
             log::warn!(
-                "{}: an unfinished upload stays until the next mount: {error}",
+                "{}: an unfinished upload may stay until the next mount: {error}",
                 self.folder.path.display()
             );
         }

@@ -1,18 +1,18 @@
 //! A member that is a directory: one folder inside it, with a file for each object.
 
+mod ballast;
 mod folder;
 
-use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::disk::{Disk, Lock, SystemDisk};
+use super::disk::{Disk, Lock, Stamp, SystemDisk};
 use super::{
-    Access, Address, Contents, Error, Identity, JournalId, Label, Member, Name, Probe, Result,
-    Upload,
+    Access, Address, Contents, Error, Home, Identity, JournalId, Label, Member, Name, Owner, Probe,
+    Result, Upload,
 };
 use folder::{Folder, read_whole};
 
@@ -26,8 +26,8 @@ pub struct Directory {
 struct Attached {
     folder: Arc<Folder>,
     access: Access,
-    inode: (u64, u64),
-    _lock: Lock,
+    stamp: Stamp,
+    lock: Box<dyn Lock>,
 }
 
 impl Directory {
@@ -81,13 +81,20 @@ impl Directory {
         }
     }
 
+    fn busy(&self, identity: Identity) -> Error {
+        match self.label(identity) {
+            Ok(label) => Error::Busy(label.map_or("another mount".into(), |label| label.holder)),
+            Err(error) => error,
+        }
+    }
+
     /// Makes `path` and what is missing above it.
-    fn make(&self, path: &Path) -> Result<()> {
+    fn make(&self, path: &Path, owner: Option<Owner>) -> Result<()> {
         let Some(parent) = path.parent() else { return Ok(()) };
         if self.disk.stamp(parent).is_err() {
-            self.make(parent)?;
+            self.make(parent, owner)?;
         }
-        match self.disk.make_directory(path) {
+        match self.disk.make_directory(path, owner) {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.into()),
             _ => Ok(()),
         }
@@ -117,29 +124,42 @@ impl Member for Directory {
     }
 
     fn probe(&self) -> Result<Probe> {
-        let contents = self.contents()?;
-        let (site, space) = self.disk.site(&self.path)?;
+        let mut contents = self.contents()?;
+        let (site, mut space) = self.disk.site(&self.path)?;
+        if contents == Contents::Vacant {
+            // Its disk may have come just now, and must not be taken for an empty one.
+            contents = self.contents()?;
+        }
         let mut attached = self.attached.lock();
         if !matches!(contents, Contents::Member { .. }) {
-            // Let go of a directory that has left, so that its disk can be unmounted.
             *attached = None;
         }
-        let disturbed =
-            attached.as_ref().is_some_and(|attached| attached.folder.take_disturbance());
-        Ok(Probe { contents, site, space: Some(space), disturbed })
+        let folder = attached.as_ref().map(|attached| &attached.folder);
+        let disturbed = folder.is_some_and(|folder| folder.take_disturbance());
+        space.ballast = Some(match folder.map(|folder| folder.ballast_bytes()) {
+            // Another member has taken the place of the attached one, and `contents` says so.
+            Some(Err(error)) if error.kind() == ErrorKind::NotFound => 0,
+            counted => counted.transpose()?.unwrap_or(0),
+        });
+        let owner = attached.as_ref().map(|attached| attached.stamp.owner);
+        Ok(Probe { contents, site, space: Some(space), owner, disturbed })
     }
 
-    fn format(&self, label: &Label, mount_point: &OsString) -> Result<()> {
+    fn format(&self, label: &Label, home: &Home, owner: Option<Owner>) -> Result<()> {
         if self.contents()? != Contents::Vacant {
             return Err(Error::Refused("it is not empty".into()));
         }
-        if self.disk.site(&self.path)?.0.mount_point != *mount_point {
+        let found = self.disk.site(&self.path)?.0.home;
+        // An older mount, which a shard server may have as its client, gives no location.
+        if found.mount_point != home.mount_point
+            || (home.location.is_some() && found.location != home.location)
+        {
             return Err(Error::Refused(format!(
                 "its disk is not mounted at {}",
-                mount_point.display()
+                home.mount_point.display()
             )));
         }
-        self.make(&self.path.join(label.identity.folder()))?;
+        self.make(&self.path.join(label.identity.folder()), owner)?;
         self.attach(label.identity, Access::Write)?;
         self.claim(label)
     }
@@ -149,24 +169,26 @@ impl Member for Directory {
         let stamp = self.disk.stamp(&path)?;
         let mut attached = self.attached.lock();
         if attached.as_ref().is_some_and(|old| {
-            (old.inode, old.access) == (stamp.inode, access) && old.folder.path() == path
+            (old.stamp.inode, old.access) == (stamp.inode, access) && old.folder.path() == path
         }) {
             return Ok(());
         }
         *attached = None;
-        let Some(lock) = self.disk.lock(&path, access)? else {
-            return Err(Error::Busy(
-                self.label(identity)?.map_or("another mount".into(), |label| label.holder),
-            ));
-        };
-        let folder = Folder::new(self.disk.clone(), path, stamp);
-        *attached =
-            Some(Attached { folder: Arc::new(folder), access, inode: stamp.inode, _lock: lock });
+        let lock = self.disk.lock(&path, access)?.ok_or_else(|| self.busy(identity))?;
+        let folder = Arc::new(Folder::new(self.disk.clone(), path, stamp));
+        *attached = Some(Attached { folder, access, stamp, lock });
         Ok(())
+    }
+
+    fn detach(&self) {
+        *self.attached.lock() = None;
     }
 
     fn claim(&self, label: &Label) -> Result<()> {
         let folder = self.folder(Access::Write)?;
+        if !folder.publish(&mut *self.attached.lock().as_mut().ok_or(Error::Missing)?.lock)? {
+            return Err(self.busy(label.identity));
+        }
         let old = self.label(label.identity)?.map(|old| old.epoch);
         if old > Some(label.epoch) {
             return Err(Error::Fenced);
@@ -205,5 +227,13 @@ impl Member for Directory {
 
     fn delete(&self, name: Name) -> Result<()> {
         self.folder(Access::Write)?.remove(&name.to_string())
+    }
+
+    fn evict(&self, name: Name) -> Result<()> {
+        Ok(self.folder(Access::Read)?.open(name)?.evict()?)
+    }
+
+    fn hold_ballast(&self, bytes: u64) -> Result<()> {
+        Ok(self.folder(Access::Write)?.hold_ballast(bytes)?)
     }
 }

@@ -13,8 +13,6 @@ pub mod socket;
 mod upload;
 pub mod wire;
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
@@ -22,8 +20,8 @@ use parking_lot::Mutex;
 
 use super::runtime::block_on;
 use super::{
-    Access, Address, Epoch, Error, Identity, JournalId, Label, MAX_WHOLE, Member, Name, Probe,
-    Result, Upload,
+    Access, Address, Epoch, Error, Home, Identity, JournalId, Label, MAX_WHOLE, Member, Name,
+    Owner, Probe, Result, Upload,
 };
 use crate::system::host_name;
 pub use dialer::Dialer;
@@ -33,8 +31,8 @@ use limits::CHUNK;
 pub use link::Link;
 use upload::RemoteUpload;
 use wire::{
-    AppendRequest, AttachRequest, ClaimRequest, DeleteRequest, Empty, FormatRequest, ReadRequest,
-    pack, unpack,
+    AppendRequest, AttachRequest, BallastRequest, ClaimRequest, DeleteRequest, Empty,
+    FormatRequest, ReadRequest, pack,
 };
 
 /// Names the running kernel, within which device numbers can be compared. A host name alone is
@@ -109,7 +107,8 @@ impl Remote {
 
     /// At most `length` bytes, which must fit in a chunk.
     fn read_chunk(&self, name: Name, offset: u64, length: usize) -> Result<Bytes> {
-        let request = ReadRequest { name: name.to_string(), offset, length: length as u32 };
+        let request =
+            ReadRequest { name: name.to_string(), offset, length: length as u32, evict: false };
         let data = block_on(self.reader()?.call(async |mut server| server.read(request).await))?;
         (data.bytes.len() <= length)
             .then_some(data.bytes)
@@ -130,7 +129,7 @@ impl Member for Remote {
         let link = block_on(self.dialer.redial())?;
         let was_attached = self.standing.lock().access.is_some();
         let probed = block_on(link.call(async |mut server| server.probe(Empty {}).await))?;
-        let mut probe: Probe = unpack(&probed.probe)?;
+        let mut probe = probed.unpack()?;
         probe.disturbed |= was_attached && !probed.attached;
         if probe.site.host == *MACHINE {
             // It may share a disk with directory members, which know this machine by name.
@@ -139,12 +138,9 @@ impl Member for Remote {
         Ok(probe)
     }
 
-    fn format(&self, label: &Label, mount_point: &OsString) -> Result<()> {
+    fn format(&self, label: &Label, home: &Home, _: Option<Owner>) -> Result<()> {
         let link = block_on(self.dialer.dial())?;
-        let request = FormatRequest {
-            label: pack(label),
-            mount_point: Bytes::copy_from_slice(mount_point.as_bytes()),
-        };
+        let request = FormatRequest::new(label, home);
         block_on(link.call(async |mut server| server.format(request).await))?;
         *self.standing.lock() =
             Standing { access: Some(Access::Write), claimed: Some((label.identity, label.epoch)) };
@@ -157,7 +153,9 @@ impl Member for Remote {
         let epoch = self.standing.lock().epoch(identity).filter(|_| write).map(|epoch| epoch.0);
         let request = AttachRequest { identity: pack(&identity), write, epoch };
         block_on(link.call(async |mut server| server.attach(request).await))?;
-        self.standing.lock().access = Some(access);
+        let mut standing = self.standing.lock();
+        // A reader has no epoch. If it writes again, that is under a new one.
+        *standing = Standing { access: Some(access), claimed: standing.claimed.filter(|_| write) };
         Ok(())
     }
 
@@ -226,6 +224,17 @@ impl Member for Remote {
         let (link, Epoch(epoch)) = self.writer()?;
         let request = DeleteRequest { epoch, name: name.to_string() };
         block_on(link.call(async |mut server| server.delete(request).await)).map(drop)
+    }
+
+    fn evict(&self, name: Name) -> Result<()> {
+        let request = ReadRequest { name: name.to_string(), evict: true, ..ReadRequest::default() };
+        block_on(self.reader()?.call(async |mut server| server.read(request).await)).map(drop)
+    }
+
+    fn hold_ballast(&self, bytes: u64) -> Result<()> {
+        let (link, Epoch(epoch)) = self.writer()?;
+        let request = BallastRequest { epoch, bytes };
+        block_on(link.call(async |mut server| server.hold_ballast(request).await)).map(drop)
     }
 }
 

@@ -1,12 +1,15 @@
 //! The messages of proto/mendfs.proto, and how records and errors travel in them.
 
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
 use bytes::Bytes;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use tonic::{Code, Status};
 
 use crate::code::ShardIndex;
-use crate::member::{Error, Name, Result, envelope};
+use crate::member::{Contents, Error, Home, Label, Name, Probe, Result, Site, Space, envelope};
 
 tonic::include_proto!("mendfs");
 
@@ -31,6 +34,60 @@ pub fn shard(number: u32) -> Result<ShardIndex> {
 
 pub fn malformed(what: &str) -> Error {
     Error::Refused(format!("a message holds {what}; run the same mendfs on every machine"))
+}
+
+/// The part of a probe that every server gives.
+#[derive(Serialize, Deserialize)]
+struct BasicProbe {
+    contents: Contents,
+    host: String,
+    device: u64,
+    mount_point: OsString,
+    total_and_free: Option<(u64, u64)>,
+    disturbed: bool,
+}
+
+impl Probed {
+    pub fn new(Probe { contents, site, space, disturbed, .. }: Probe, attached: bool) -> Self {
+        let Site { host, device, drive, home, bind_mount, read_only, parent_missing } = site;
+        let Home { mount_point, location } = home;
+        let total_and_free = space.map(|space| (space.total, space.free));
+        let probe = BasicProbe { contents, host, device, mount_point, total_and_free, disturbed };
+        let (location, ballast) = (pack(&location), space.and_then(|it| it.ballast).unwrap_or(0));
+        let disk = Disk { location, drive, bind_mount, read_only, parent_missing, ballast };
+        Self { probe: pack(&probe), attached, disk: Some(disk) }
+    }
+
+    pub fn unpack(&self) -> Result<Probe> {
+        let BasicProbe { contents, host, device, mount_point, total_and_free, disturbed } =
+            unpack(&self.probe)?;
+        let home = Home { mount_point, location: None };
+        let mut site = Site { host, device, drive: device, home, ..Site::default() };
+        if let Some(disk) = &self.disk {
+            site.home.location = unpack(&disk.location)?;
+            (site.drive, site.bind_mount) = (disk.drive, disk.bind_mount);
+            (site.read_only, site.parent_missing) = (disk.read_only, disk.parent_missing);
+        }
+        let ballast = self.disk.as_ref().map(|disk| disk.ballast);
+        let space = total_and_free.map(|(total, free)| Space { total, free, ballast });
+        Ok(Probe { contents, site, space, owner: None, disturbed })
+    }
+}
+
+impl FormatRequest {
+    pub fn new(label: &Label, home: &Home) -> Self {
+        Self {
+            label: pack(label),
+            mount_point: Bytes::copy_from_slice(home.mount_point.as_bytes()),
+            location: home.location.as_ref().map(pack),
+        }
+    }
+
+    pub fn unpack(&self) -> Result<(Label, Home)> {
+        let mount_point = OsStr::from_bytes(&self.mount_point).into();
+        let location = self.location.as_deref().map(unpack).transpose()?;
+        Ok((unpack(&self.label)?, Home { mount_point, location }))
+    }
 }
 
 impl From<Error> for Status {

@@ -62,7 +62,7 @@ fn a_mount_that_was_cut_off_and_superseded_can_change_nothing() {
 
     // Nor by being the first to find the directory wiped.
     host.wipe();
-    assert_eq!(old.format(&label(2), &old.probe().unwrap().site.mount_point), Err(Error::Fenced));
+    assert_eq!(old.format(&label(2), &old.probe().unwrap().site.home, None), Err(Error::Fenced));
     assert_eq!(next.probe().unwrap().contents, Contents::Vacant);
 }
 

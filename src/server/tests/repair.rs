@@ -49,7 +49,7 @@ impl Cluster {
         let relays: Vec<_> = hosts.iter().map(|host| Relay::to(host.server.address())).collect();
         let member = |j: ShardIndex| {
             let member = client(relays[j.get()].address);
-            member.format(&label(1), &member.probe().unwrap().site.mount_point).unwrap();
+            member.format(&label(1), &member.probe().unwrap().site.home, None).unwrap();
             member.put(coding.shard(j).name(), &shards[j.get()]).unwrap();
             Some(member)
         };

@@ -24,7 +24,7 @@ fn members_that_return_between_two_tries_are_asked_for_their_roots() {
     for away_at_first in [&[][..], &[1]] {
         in_a_world(2, 1, |world| {
             world.unplug(away_at_first);
-            let Opened { pool, basis: Some(basis), .. } = world.open_again() else { panic!() };
+            let Opened { pool, basis, doubt: None, .. } = world.open_again() else { panic!() };
             world.unplug(&[0]);
             world.put("meanwhile", 100).unwrap();
             world.checkpoint();

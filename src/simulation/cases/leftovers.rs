@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use super::{Fault, World, has, in_a_world, shards};
 use crate::code::Code;
-use crate::pool::{Opened, Pool, Result, Settings};
+use crate::pool::{Error, Opened, Pool, Result, Settings};
 use crate::store::Store;
 
 /// Recovers as far as a mount does that finds the volume full. It returns how many shards disk 1 lost.
 fn sweep(world: &World<'_>, mut opened: Opened) -> Result<usize> {
-    let (basis, before) = (opened.basis.take().unwrap(), shards(world, 1).len());
+    let (basis, before) = (opened.basis.clone(), shards(world, 1).len());
+    assert!(opened.doubt.replace(Error::ReadOnly).is_none());
     let (store, _) = Store::open(opened, world.options.limits)?;
     store.pool().claim(&basis);
     let swept = store.pool().sweep_after_crash(&basis);

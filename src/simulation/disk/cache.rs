@@ -18,6 +18,8 @@ pub enum Node {
 #[derive(Default)]
 pub struct File {
     pub bytes: Vec<u8>,
+    /// Space that it takes without holding bytes.
+    pub allocated: u64,
     durable: Vec<u8>,
     unsynced: Vec<(usize, Vec<u8>)>,
 }
@@ -43,7 +45,11 @@ impl Luck {
 
 impl File {
     pub fn holding(bytes: Vec<u8>) -> Self {
-        Self { durable: bytes.clone(), bytes, unsynced: Vec::new() }
+        Self { durable: bytes.clone(), bytes, ..Self::default() }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.allocated.max(self.bytes.len() as u64).next_multiple_of(SECTOR as u64)
     }
 
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
@@ -86,6 +92,15 @@ impl File {
 }
 
 impl Directory {
+    /// The space that everything below it takes.
+    pub fn size(&self) -> u64 {
+        let size = |node: &Node| match node {
+            Node::File(file) => file.lock().size(),
+            Node::Directory(directory) => directory.lock().size(),
+        };
+        self.entries.values().map(size).sum()
+    }
+
     pub fn set(&mut self, name: OsString, node: Option<Node>) {
         let old = self.set_durably(name.clone(), node);
         self.unsynced.entry(name).or_default().push(old);

@@ -15,11 +15,12 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use crate::member::disk::{Disk, DiskFile, Lock, Mode, Stamp};
-use crate::member::{Access, Site, Space};
+use crate::member::{Access, Home, Location, Owner, Site, Space};
 use cache::{Directory, File, Luck, Node};
 pub use power::Power;
 
 const SIZE: u64 = 1 << 30;
+const ROOT: Owner = Owner { uid: 0, gid: 0 };
 
 #[derive(Clone)]
 pub struct SimulatedDisk(Arc<Shared>);
@@ -39,12 +40,16 @@ struct Weather {
     /// The power has failed here first.
     dark: bool,
     directories: u64,
+    /// Something else has filled the disk, and the member can take no more than this.
+    limit: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     /// Not mounted: its mount point is an empty directory of another disk.
     Away,
+    /// The same in a container, where that directory is then mounted in its place.
+    Masked,
     /// Sound until its journal is read, and away from then on.
     Leaving,
     /// Sound but for its journal, which cannot be read.
@@ -89,6 +94,16 @@ impl SimulatedDisk {
         self.0.weather.lock().fault = fault;
     }
 
+    /// Something else takes all the space that is free now.
+    pub fn crowd(&self) {
+        self.0.weather.lock().limit = Some(self.0.top.lock().size());
+    }
+
+    /// False if it was not crowded.
+    pub fn relieve(&self) -> bool {
+        self.0.weather.lock().limit.take().is_some()
+    }
+
     pub fn stir(&self, salt: u64) {
         let mut weather = self.0.weather.lock();
         (weather.salt, weather.dark) = (salt, false);
@@ -110,8 +125,10 @@ impl SimulatedDisk {
     pub fn objects(&self) -> BTreeMap<OsString, Vec<u8>> {
         let entries = self.folder().map(|folder| folder.lock().entries.clone()).unwrap_or_default();
         let bytes = |(name, node): (OsString, Node)| match node {
-            Node::File(file) => Some((name, file.lock().bytes.clone())),
-            Node::Directory(_) => None,
+            Node::File(file) if !name.as_encoded_bytes().ends_with(b".ballast") => {
+                Some((name, file.lock().bytes.clone()))
+            }
+            _ => None,
         };
         entries.into_iter().filter_map(bytes).collect()
     }
@@ -164,7 +181,7 @@ impl SimulatedDisk {
         weather.dark |= !self.0.power.reaches(call != Call::Read, fateful);
         match (weather.fault, call) {
             _ if weather.dark => Err(io::Error::other("no power")),
-            (Some(Fault::Away), _) => Err(ErrorKind::NotFound.into()),
+            (Some(Fault::Away | Fault::Masked), _) => Err(ErrorKind::NotFound.into()),
             (Some(Fault::Flaky), _) if dice.is_multiple_of(7) => {
                 Err(io::Error::other("bad sector"))
             }
@@ -183,8 +200,9 @@ impl Disk for SimulatedDisk {
         Ok(self.directory(directory)?.lock().entries.keys().cloned().collect())
     }
 
-    fn make_directory(&self, path: &Path) -> io::Result<()> {
-        assert_ne!(self.fault(), Some(Fault::Away), "a write to the mount point of an absent disk");
+    fn make_directory(&self, path: &Path, _: Option<Owner>) -> io::Result<()> {
+        let absent = matches!(self.fault(), Some(Fault::Away | Fault::Masked));
+        assert!(!absent, "a write to the mount point of an absent disk");
         self.call(Call::Write, path)?;
         let (above, name, None) = self.find(path)? else {
             return Err(ErrorKind::AlreadyExists.into());
@@ -242,26 +260,63 @@ impl Disk for SimulatedDisk {
     fn stamp(&self, directory: &Path) -> io::Result<Stamp> {
         self.call(Call::Read, (directory, "stamp"))?;
         if directory == Path::new("/") {
-            return Ok(Stamp { inode: (u64::MAX, 0), changed: (0, 0) });
+            return Ok(Stamp { inode: (u64::MAX, 0), owner: ROOT, changed: (0, 0) });
         }
         let directory = self.directory(directory)?;
         let directory = directory.lock();
-        Ok(Stamp { inode: (self.0.number, directory.inode), changed: (directory.changes, 0) })
+        Ok(Stamp {
+            inode: (self.0.number, directory.inode),
+            owner: ROOT,
+            changed: (directory.changes, 0),
+        })
     }
 
-    fn lock(&self, directory: &Path, _: Access) -> io::Result<Option<Lock>> {
-        self.stamp(directory).map(|_| Some(Box::new(()) as Lock))
+    fn lock(&self, directory: &Path, _: Access) -> io::Result<Option<Box<dyn Lock>>> {
+        self.stamp(directory).map(|_| Some(Box::new(NoLock) as _))
     }
 
     fn site(&self, _: &Path) -> io::Result<(Site, Space)> {
-        let fault = self.fault();
-        let mount_point = if fault == Some(Fault::Away) { "/".into() } else { self.mount_point() };
-        let site =
-            Site { host: "host".into(), device: self.0.number, mount_point: mount_point.into() };
-        Ok((site, Space { total: SIZE, free: if fault == Some(Fault::Full) { 0 } else { SIZE } }))
+        let (fault, number) = (self.fault(), self.0.number);
+        let (mount_point, filesystem) = match fault {
+            Some(Fault::Away) => ("/".into(), "system".into()),
+            Some(Fault::Masked) => (self.mount_point(), "system".into()),
+            _ => (self.mount_point(), number.to_string()),
+        };
+        let location = Some(Location { filesystem, path: "/member".into() });
+        let site = Site {
+            host: "host".into(),
+            device: number,
+            drive: number,
+            home: Home { mount_point: mount_point.into(), location },
+            // Some filesystems refuse writes without saying so first.
+            read_only: fault == Some(Fault::ReadOnly) && number.is_multiple_of(2),
+            ..Site::default()
+        };
+        let is_full = fault == Some(Fault::Full) || self.0.weather.lock().limit.is_some();
+        Ok((site, Space { total: SIZE, free: if is_full { 0 } else { SIZE }, ballast: None }))
     }
 
     fn pause(&self, _: Duration) {}
+}
+
+/// Like a bucket, a simulated disk keeps no second mount out.
+struct NoLock;
+
+impl Lock for NoLock {
+    fn publish(&mut self) -> io::Result<bool> {
+        Ok(true)
+    }
+}
+
+impl Handle {
+    fn check_room(&self, length: u64) -> io::Result<()> {
+        let Some(limit) = self.disk.0.weather.lock().limit else { return Ok(()) };
+        let growth = length.saturating_sub(self.file.lock().size());
+        match growth > 0 && self.disk.0.top.lock().size() + growth > limit {
+            true => Err(ErrorKind::StorageFull.into()),
+            false => Ok(()),
+        }
+    }
 }
 
 impl DiskFile for Handle {
@@ -276,6 +331,7 @@ impl DiskFile for Handle {
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.check_room(offset + bytes.len() as u64)?;
         let result = self.disk.call(Call::Write, (&self.path, offset));
         let taken = if result.is_ok() { bytes.len() } else { bytes.len() / 2 };
         self.file.lock().write(offset as usize, &bytes[..taken]);
@@ -284,6 +340,21 @@ impl DiskFile for Handle {
 
     fn hurry(&self, _: u64, _: u64) -> io::Result<()> {
         Ok(())
+    }
+
+    fn evict(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn allocate(&self, bytes: u64) -> io::Result<()> {
+        self.check_room(bytes)?;
+        self.disk.call(Call::Write, (&self.path, bytes))?;
+        self.file.lock().allocated = bytes;
+        Ok(())
+    }
+
+    fn allocated(&self) -> io::Result<u64> {
+        Ok(self.file.lock().size())
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -68,6 +68,11 @@ impl Tree {
         Cursor::new(self, version.top, start, prefix)
     }
 
+    /// Empties the cache. Segment ids repeat from one history to another.
+    pub fn forget_all(&self) {
+        *self.cache.lock() = Cache { nodes: LruCache::unbounded(), bytes: 0 };
+    }
+
     fn child(&self, parent: &Node, at: usize) -> Result<Arc<Node>> {
         let child = self.node(parent.pointer(at)?)?;
         if child.level().checked_add(1) != Some(parent.level()) {

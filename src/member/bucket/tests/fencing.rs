@@ -70,7 +70,7 @@ fn a_superseded_mount_stays_out_after_a_wipe() {
     drop(claimed(&later, 2));
     assert_eq!(old.put(Name::Root, b"old"), Err(Error::Fenced));
     place.wipe();
-    assert_eq!(old.format(&label(1), &Default::default()), Err(Error::Fenced));
+    assert_eq!(old.format(&label(1), &Default::default(), None), Err(Error::Fenced));
 }
 
 #[test]

@@ -189,7 +189,7 @@ fn a_store_that_ignores_conditions_is_refused_and_left_empty() {
     let place = Prefix::vacant();
     place.link.set(|_| Fault::IgnoreConditions);
     let member = place.connect();
-    let result = member.format(&label(1), &Default::default());
+    let result = member.format(&label(1), &Default::default(), None);
     assert!(
         matches!(result, Err(Error::Refused(message)) if message.contains("conditional writes"))
     );

@@ -46,7 +46,7 @@ impl Segment {
         for j in code.indexes() {
             let member = Directory::new(&segment.root.path().join(j.to_string()));
             let label = Label { identity: identity(j.0), epoch: Epoch(1), holder: "test".into() };
-            member.format(&label, &member.probe().unwrap().site.mount_point).unwrap();
+            member.format(&label, &member.probe().unwrap().site.home, None).unwrap();
             segment.members.push(Some(Arc::new(member)));
         }
         segment

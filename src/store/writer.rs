@@ -1,0 +1,179 @@
+//! Becomes the volume's writer, and stops being it: at the mount, or at any later time.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Durable, Limits, Store};
+use crate::member::Access;
+use crate::pool::{Basis, Error, Opened, Position, Result};
+
+/// Where the store stands in the volume's history.
+#[derive(Clone)]
+pub(super) enum Standing {
+    Writer,
+    /// It accepts no more changes, and is saving those that it has.
+    Stopping,
+    /// It was asked to write and cannot yet. It shows the newest state that it has found so far,
+    /// and moves on by itself if members bring a newer one.
+    Waiting {
+        at: Position,
+        obstacle: Error,
+    },
+    /// It was asked only to read, and what it shows does not change.
+    Reader {
+        at: Position,
+    },
+}
+
+impl Store {
+    /// Returns the store and what the user should be told. Nothing is written to any member until
+    /// the volume has proved readable. If it then cannot be written, it stays open for reading.
+    pub fn open(opened: Opened, limits: Limits) -> Result<(Self, Vec<String>)> {
+        let Opened { pool, contents, journal, mut warnings, basis, doubt } = opened;
+        let (store, at) = (Self::read_from(pool, &contents, journal, limits)?, basis.position());
+        let doubt = doubt.map(|doubt| Error::InDoubt(doubt.into()));
+        if doubt.is_some() || store.pool.access() == Access::Read {
+            store.pool.look(true);
+        }
+        if store.pool.access() == Access::Read {
+            warnings.extend(doubt.map(|doubt| format!("read-only, and {doubt}")));
+            *store.standing.lock() = Standing::Reader { at };
+            return Ok((store, warnings));
+        }
+        match doubt.map_or_else(|| store.take_over(&basis), Err) {
+            Ok(()) => {}
+            Err(Error::Overtaken) => return Err(Error::Overtaken),
+            Err(obstacle) => *store.standing.lock() = Standing::Waiting { at, obstacle },
+        }
+        Ok((store, warnings))
+    }
+
+    /// Whether it accepts changes, as far as its members do.
+    pub fn is_writer(&self) -> bool {
+        matches!(*self.standing.lock(), Standing::Writer)
+    }
+
+    /// Whether a newer state may still take the place of the one that it shows.
+    pub fn is_provisional(&self) -> bool {
+        matches!(*self.standing.lock(), Standing::Waiting { .. })
+    }
+
+    /// Why it cannot write, if it is asked to and has not yet been able to.
+    pub fn waiting_for(&self) -> Option<Error> {
+        let asked = self.pool.access() == Access::Write;
+        match &*self.standing.lock() {
+            Standing::Waiting { obstacle, .. } if asked => Some(obstacle.clone()),
+            _ => None,
+        }
+    }
+
+    /// Tries to become the writer. If members have brought a newer state, it calls `on_reload`
+    /// once it shows that, and before it accepts any change.
+    pub fn start_writing(&self, on_reload: impl FnOnce()) -> Result<()> {
+        let _one_at_a_time = self.changing_over.lock();
+        let before = self.standing.lock().clone();
+        let (mut at, may_reload) = match before {
+            Standing::Writer | Standing::Stopping => return Ok(()),
+            Standing::Waiting { at, .. } => (at, true),
+            Standing::Reader { at } => (at, false),
+        };
+        let access = self.pool.access();
+        if access == Access::Read {
+            self.pool.set_access(Access::Write);
+        }
+        let result = self.pool.reopen().and_then(|opened| {
+            let Opened { pool, contents, journal, basis, doubt, .. } = opened;
+            if let Some(doubt) = doubt {
+                return Err(Error::InDoubt(doubt.into()));
+            } else if basis.position() == at {
+                self.pool.adopt_members(&pool);
+            } else if may_reload {
+                self.replace_with(&Self::read_from(pool, &contents, journal, self.limits)?);
+                at = basis.position();
+                on_reload();
+            } else {
+                return Err(Error::Refused(
+                    "the volume has a newer state than this mount shows; mount it again".into(),
+                ));
+            }
+            self.take_over(&basis)
+        });
+        *self.standing.lock() = match (&result, may_reload) {
+            (Ok(()), _) => Standing::Writer,
+            (Err(obstacle), true) => Standing::Waiting { at, obstacle: obstacle.clone() },
+            (Err(_), false) => before,
+        };
+        if result.is_err() && access == Access::Read {
+            self.pool.set_access(Access::Read);
+        }
+        result
+    }
+
+    /// Saves everything, and from then on writes to no member. No job may be under way.
+    pub fn stop_writing(&self) -> Result<()> {
+        let _one_at_a_time = self.changing_over.lock();
+        if self.is_writer() {
+            let no_change = self.state.write();
+            *self.standing.lock() = Standing::Stopping;
+            drop(no_change);
+            let mut durable = self.durable.lock();
+            let saved = self.write_checkpoint(&mut durable);
+            let Some(journal) = durable.journal.take_if(|_| saved.is_ok()) else {
+                *self.standing.lock() = Standing::Writer;
+                return saved;
+            };
+            self.pool.sweep();
+            self.pool.resign();
+            *self.standing.lock() = Standing::Reader { at: journal.position() };
+        }
+        self.pool.set_access(Access::Read);
+        Ok(())
+    }
+
+    /// Lets in the members that a dead mount's epoch keeps out.
+    pub fn outbid_dead_rival(&self) {
+        let _one_at_a_time = self.changing_over.lock();
+        if let Some(rival) = self.pool.dead_rival() {
+            let _no_root = self.durable.lock();
+            self.pool.outbid(rival);
+        }
+    }
+
+    /// What the journal gave back may be on fewer members than it should. Nothing is built on it
+    /// until a checkpoint has made it as safe as everything else.
+    fn take_over(&self, basis: &Basis) -> Result<()> {
+        let durable = &mut *self.durable.lock();
+        self.pool.claim(basis);
+        let taken = self.write_first_root(durable, basis);
+        if taken.is_err() {
+            self.pool.sweep();
+            self.pool.resign();
+        }
+        taken
+    }
+
+    fn write_first_root(&self, durable: &mut Durable, basis: &Basis) -> Result<()> {
+        let mut save =
+            || self.pool.check_sole_writer(basis).and_then(|()| self.write_checkpoint(durable));
+        let swept = match save() {
+            done @ (Ok(()) | Err(Error::Overtaken)) => return done,
+            Err(Error::Full) => self.pool.sweep_after_crash(basis),
+            Err(_) => Ok(()),
+        };
+        // A member that fails during the first try need not spoil the second.
+        self.pool.look(false);
+        match save() {
+            Err(Error::Full) => swept.and(Err(Error::Full)),
+            done => done,
+        }
+    }
+
+    fn replace_with(&self, newer: &Self) {
+        let (mut durable, mut state) = (self.durable.lock(), self.state.write());
+        (*durable, *state) = (Durable::default(), std::mem::take(&mut *newer.state.write()));
+        self.log.replace_with(&newer.log);
+        self.tree.forget_all();
+        self.pool.catalog.replace_with(&newer.pool.catalog);
+        self.pool.adopt_members(&newer.pool);
+        self.stuck.store(false, Relaxed);
+    }
+}
