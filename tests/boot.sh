@@ -83,6 +83,98 @@ END
     unchanged
 }
 
+# flags: those of mnt that a user can choose.
+flags() {
+    findmnt --noheadings --output VFS-OPTIONS mnt | tr , '\n' | grep -v atime | xargs
+}
+
+test_mount_gives_suid_and_dev_unless_told_otherwise() {
+    helpers
+    mendfs create d{1..3}
+    mkdir mnt
+    local pair
+    for pair in suid,dev=rw "nosuid=rw nosuid" "nodev,noexec=rw nodev noexec" "user=rw nosuid nodev noexec"; do
+        mount -t mendfs -o "${pair%=*}" "$PWD/d1" mnt
+        same "$(flags)" "${pair#*=}" "what ${pair%=*} gives"
+        umount mnt
+    done
+    mendfs mount mnt d1
+    same "$(flags)" "rw nosuid nodev"
+}
+
+test_libmount_keeps_the_options_that_systemd_orders_by() {
+    helpers
+    mendfs create "my d"{1..3}
+    mkdir "my mnt"
+    local members="$PWD/my d1,$PWD/my d2"
+    mount -t mendfs -o _netdev,x-systemd.after=/disk1 "$members" "my mnt"
+    contains "$(findmnt --mtab --noheadings --output SOURCE,OPTIONS "my mnt")" "$members" _netdev x-systemd.after=/disk1
+    mount -t tmpfs -o x-other other "my d3"
+    mendfs unmount "my mnt"
+    same "$(grep -o '^SRC=[^ ]*' /run/mount/utab)" SRC=other "what is left in utab"
+}
+
+test_df_takes_a_volume_for_local_unless_it_has_a_remote_member() {
+    mendfs mount --create mnt d{1..3}
+    mendfs keygen key
+    mendfs serve --listen 127.0.0.1:7400 --key-file key served >ready &
+    await_line ready mend://
+    mendfs mount --create --key-file key far e{1,2} mend://127.0.0.1:7400
+    same "$(df --local --output=target "$PWD"/{mnt,far} | tail -n +2)" "$PWD/mnt"
+}
+
+test_daemons_raise_their_limit_on_descriptors_for_themselves_alone() {
+    ulimit -Sn 256
+    mendfs keygen key
+    mendfs serve --listen 127.0.0.1:0 --key-file key served >ready &
+    await_line ready mend://
+    mendfs create d{1..3}
+    rm -r d1
+    mendfs mount --create --repair manual --on-event 'ulimit -Sn >told' mnt d{1..3}
+    local pid
+    for pid in $! "$(daemon)"; do
+        same "$(prlimit --pid "$pid" --nofile --noheadings --output SOFT | xargs)" "$(ulimit -Hn)"
+    done
+    eventually test -s told
+    same "$(<told)" 256
+}
+
+# flushers TRACE THREAD STATE: from a trace with a file for each thread, prints each program that was
+# run and each thread that was named, after a 1 if it was an I/O flusher then, and else a 0.
+flushers() {
+    local line state=$3
+    while read -r line; do
+        if [[ $line =~ ^prctl.PR_SET_IO_FLUSHER,\ (0x)?([01]) ]]; then
+            state=${BASH_REMATCH[2]}
+        elif [[ $line =~ ^(execve.|prctl.PR_SET_NAME,\ )\"([^\"]*) ]]; then
+            echo "$state ${BASH_REMATCH[2]}"
+        elif [[ $line =~ ^(clone|v?fork).*\ =\ ([0-9]+)$ ]]; then
+            flushers "$1" "${BASH_REMATCH[2]}" "$state"
+        fi
+    done <"$1.$2"
+}
+
+# traced FILE ARGUMENT...: runs mendfs as if every prctl were allowed, which it is not in containers.
+traced() {
+    exec strace --daemonize -ff --output "$1" -e trace=%process,prctl -e inject=prctl:retval=0 mendfs "${@:2}"
+}
+
+test_daemons_are_io_flushers_and_the_event_command_is_not() {
+    mendfs keygen key
+    traced server serve --listen 127.0.0.1:0 --key-file key served >ready &
+    await_line ready mend://
+    contains "$(flushers server $! 0)" $'\n1 '
+
+    mendfs create d{1..3}
+    rm -r d1
+    traced mount mount --create --foreground --repair manual --on-event 'echo event >told' mnt d{1..3} &
+    await_line told event
+    eventually mountpoint --quiet mnt
+    ls mnt
+    stop $!
+    contains "$(flushers mount $! 0)" "1 fuse" "1 commit" "0 /bin/sh"
+}
+
 test_the_helper_refuses_with_the_cause() {
     installed
     at_rest d{1..3}

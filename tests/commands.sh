@@ -236,7 +236,10 @@ test_where_fuse_is_closed_or_missing_the_error_says_what_to_do() {
 
 test_shards_and_the_control_socket_are_closed_to_other_users() {
     umask 0
-    mkdir -p disks/{1..6}
+    mkdir -p disks/{1..6} /run/mendfs
+    exits 1 mendfs mount --create mnt disks/{1..6}
+    contains "$output" "closed to other users"
+    chmod 755 /run/mendfs
     mendfs mount --create -o allow_other mnt disks/{1..6}
     sample mnt
     sync mnt
@@ -259,7 +262,7 @@ test_the_demo_plays_the_story_and_cleans_up() {
     TMPDIR=$PWD exits 0 "$project/scripts/demo.sh" tree 8M
     contains "$output" degraded cooperative healthy "identical"
     same "$(ls)" tree
-    exits 1 grep mendfs: /proc/self/mounts
+    exits 1 grep " $PWD/.* fuse.mendfs " /proc/self/mounts
 }
 
 run_tests "$@"

@@ -1,14 +1,20 @@
 //! The helpers that mount(8) and umount(8) run. They are this program, under other names.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, FromArgMatches, Parser};
+use rustix::mount::UnmountFlags;
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::mount::Mount;
 use super::mounted::Mounted;
+use super::unmount::IfHung;
 use super::{Exit, Failure, Result, logging, members, unmount};
 use crate::fuse;
 
@@ -28,7 +34,8 @@ Examples:
   /disk1/m,/disk2/m,/disk3/m  /srv/pool  mendfs  allow_other,nofail,_netdev  0 0
 
 The options are those of `mendfs mount -o`, and its flags without their dashes, such as
-key-file=FILE, repair-delay=1min, metrics=9740 or on-event=\"COMMAND\"."
+key-file=FILE, repair-delay=1min, metrics=9740 or on-event=\"COMMAND\". As for any filesystem that
+root mounts with mount(8), the default is suid,dev."
 )]
 pub struct MountHelper {
     /// Members, with commas between them. Any one that is in its place leads to the rest
@@ -45,7 +52,7 @@ pub struct MountHelper {
     #[arg(short)]
     fake: bool,
     #[command(flatten)]
-    _ignored: Ignored,
+    common: Common,
 }
 
 /// Unmount a mendfs volume for umount(8), and wait until everything is durable
@@ -56,17 +63,20 @@ struct UnmountHelper {
     /// Detach it now, and leave the daemon to finish when the last file is closed
     #[arg(short)]
     lazy: bool,
-    /// Unmount even if changes cannot be saved
+    /// Unmount even if changes cannot be saved, or the daemon hangs
     #[arg(short)]
     force: bool,
     #[arg(short = 'r', hide = true)]
     _remount: bool,
     #[command(flatten)]
-    _ignored: Ignored,
+    common: Common,
 }
 
 #[derive(Args)]
-struct Ignored {
+struct Common {
+    /// Work in the mount namespace of this file
+    #[arg(short = 'N', value_name = "FILE")]
+    namespace: Option<PathBuf>,
     #[arg(short = 'n', hide = true)]
     _no_mtab: bool,
     #[arg(short = 'v', hide = true)]
@@ -93,11 +103,13 @@ pub fn run_if_called() -> Option<ExitCode> {
 
 impl MountHelper {
     fn run(self) -> Result<Exit> {
+        self.common.enter_namespace()?;
         let members = self.members.as_bytes().split(|&byte| byte == b',');
         let members = members.filter(|name| !name.is_empty());
         let members: Vec<OsString> = members.map(|name| OsStr::from_bytes(name).into()).collect();
-        let mount = self.translate(&members)?;
-        // The kernel's table does not name the members, so `mount -a` cannot tell this by itself.
+        let mut mount = self.translate(&members)?;
+        mount.source = Some(self.members.to_string_lossy().into_owned());
+        // `mount -a` cannot tell this by itself if the volume was mounted under another name.
         let named = members::parse(&members)?;
         let is_done = |mounted: Mounted| named.iter().any(|member| mounted.has(member));
         if self.fake || Mounted::at(&self.mountpoint)?.is_some_and(is_done) {
@@ -110,11 +122,17 @@ impl MountHelper {
     fn translate(&self, members: &[OsString]) -> Result<Mount> {
         let command = Mount::augment_args(clap::Command::new("mount").no_binary_name(true));
         let mut words: Vec<OsString> = Vec::new();
+        // mount(8) passes on nosuid and nodev, but not their opposites, which are its defaults.
+        if rustix::process::geteuid().is_root() {
+            words.push("-o=suid,dev".into());
+        }
         for option in self.options.iter().flat_map(|options| split(options)) {
             let (name, value) = option.split_once('=').unwrap_or((&option, ""));
             let name = name.trim().to_ascii_lowercase().replace('_', "-");
             if name == "remount" {
                 return Err(Failure::usage("a volume cannot be remounted; unmount it first"));
+            } else if name == "user" {
+                // mount(8) notes here who has mounted.
             } else if NOT_AT_BOOT.contains(&&*name) {
                 return Err(Failure::usage(format!(
                     "{name} is not for mount(8) or fstab; run `mendfs mount --{name}` yourself"
@@ -140,12 +158,32 @@ impl MountHelper {
 
 impl UnmountHelper {
     fn run(self) -> Result<()> {
+        self.common.enter_namespace()?;
         let mounted = Mounted::require(&self.mountpoint)?;
-        // A plain unmount must work wherever the kernel allows it, as from a container.
-        if self.lazy || !(mounted.is_stale() || mounted.connect().is_ok()) {
-            return mounted.unmount(self.lazy);
+        let is_silent = || mounted.ping().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        match (self.lazy, self.force) {
+            (true, true) if is_silent() => {
+                unmount::cut_off(&mounted, mounted.process(), IfHung::Leave)
+            }
+            (true, _) => mounted.unmount(UnmountFlags::DETACH),
+            (false, true) => unmount::force(&mounted, IfHung::Leave),
+            (false, false) if mounted.connect().is_ok() || mounted.is_stale() => {
+                unmount::unmount(&mounted)
+            }
+            // A plain unmount must work wherever the kernel allows it, as from a container.
+            (false, false) => mounted.unmount(UnmountFlags::empty()),
         }
-        unmount::unmount(&mounted, self.force)
+    }
+}
+
+impl Common {
+    fn enter_namespace(&self) -> Result<()> {
+        let Some(path) = &self.namespace else { return Ok(()) };
+        let enter = |file: File| {
+            Ok(move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Mount))?)
+        };
+        let failed = Failure::at(format!("cannot enter the namespace {}", path.display()));
+        File::open(path).and_then(enter).map_err(failed)
     }
 }
 

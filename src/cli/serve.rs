@@ -10,6 +10,7 @@ use signal_hook::iterator::Signals;
 use crate::member::remote::Key;
 use crate::member::{Error, Result};
 use crate::server::Server;
+use crate::system::Limits;
 
 /// Offer a directory to mounts on other machines, as the member mend://HOST:PORT
 #[derive(Debug, clap::Args)]
@@ -32,6 +33,7 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> Result<()> {
+        Limits::raise();
         let key = Key::load(&self.key_file)?;
         let mut signals = Signals::new([SIGTERM, SIGINT])?;
         let listen = self.listen.trim().to_ascii_lowercase();

@@ -2,13 +2,20 @@
 
 mod bell;
 pub mod clock;
+mod limits;
 pub mod mounts;
+mod process;
 mod threads;
+pub mod utab;
+pub mod wait;
+pub mod writeback;
 
 use std::fs::File;
 use std::io::{self, Read};
 
 pub use bell::Bell;
+pub use limits::Limits;
+pub use process::Process;
 pub use threads::{in_parallel, on_kept_threads};
 
 pub fn host_name() -> String {

@@ -14,6 +14,8 @@ pub struct Mount {
     pub root: PathBuf,
     /// `major:minor`, as sysfs names the device.
     pub device: String,
+    /// The type of filesystem, such as `ext4` or `fuse.mendfs`.
+    pub kind: String,
     pub source: String,
     /// Who made a FUSE mount.
     pub owner: Option<u32>,
@@ -46,13 +48,22 @@ fn parse(line: &[u8]) -> Option<Mount> {
         point: OsString::from_vec(unescape(fields.get(4)?)).into(),
         root: OsString::from_vec(unescape(fields.get(3)?)).into(),
         device: text(2)?,
-        source: text(dash + 2)?,
+        kind: text(dash + 1)?,
+        source: String::from_utf8_lossy(&unescape(fields.get(dash + 2)?)).into_owned(),
         owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
     })
 }
 
 /// The kernel writes spaces, tabs, newlines and backslashes as three octal digits.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
+pub(super) fn escape(plain: &[u8]) -> Vec<u8> {
+    let spell = |&byte: &u8| match byte {
+        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
+        _ => vec![byte],
+    };
+    plain.iter().flat_map(spell).collect()
+}
+
+pub(super) fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut plain = Vec::new();
     loop {
         field = match field {
@@ -76,12 +87,12 @@ mod tests {
     #[test]
     fn reads_a_fuse_mount_with_a_space_in_its_path() {
         let line =
-            br"36 25 0:41 / /srv/my\040data rw shared:1 - fuse.mendfs mendfs:ab:7 rw,user_id=1000";
+            br"36 25 0:41 / /srv/my\040data rw shared:1 - fuse.mendfs /a,/b\040c rw,user_id=1000";
         let mount = parse(line).unwrap();
         assert_eq!(mount.point, Path::new("/srv/my data"));
         assert_eq!(
-            (&*mount.device, &*mount.source, mount.owner),
-            ("0:41", "mendfs:ab:7", Some(1000))
+            (&*mount.device, &*mount.kind, &*mount.source, mount.owner),
+            ("0:41", "fuse.mendfs", "/a,/b c", Some(1000))
         );
     }
 

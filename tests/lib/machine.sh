@@ -31,3 +31,12 @@ own_dev() {
     cp -a /dev/{fuse,null,urandom,fd} /run/dev
     mount --move /run/dev /dev
 }
+
+# Gives this test the helpers of mount(8) and umount(8).
+helpers() {
+    local name
+    overlay /usr/sbin
+    for name in mount.mendfs mount.fuse.mendfs umount.fuse.mendfs; do
+        ln -sf "$(command -v mendfs)" "/usr/sbin/$name"
+    done
+}

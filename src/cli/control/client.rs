@@ -3,24 +3,33 @@
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use rustix::process::Pid;
 use serde::de::DeserializeOwned;
 
-use super::{Request, receive, send, trusted_peer};
+use super::{Request, lock_names, receive, send, trusted_peer};
 use crate::cli::failure::{Failure, Result};
+use crate::system::Process;
 
 const SHORT_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Client {
     stream: UnixStream,
-    daemon: i32,
+    /// `None` if it is in a namespace that this process cannot see.
+    daemon: Option<Pid>,
 }
 
 impl Client {
     pub fn connect(socket: &Path, owner: u32) -> io::Result<Self> {
+        // This only waits for a daemon that is mounting. If the lock fails, the socket says why.
+        drop(lock_names(socket));
         let stream = UnixStream::connect(socket)?;
-        Ok(Self { daemon: trusted_peer(&stream, owner)?, stream })
+        Ok(Self { daemon: Pid::from_raw(trusted_peer(&stream, owner)?), stream })
+    }
+
+    pub fn process(&self) -> Option<Process> {
+        Process::open(self.daemon?).ok()
     }
 
     pub fn limit_wait(&self) -> io::Result<()> {
@@ -47,21 +56,8 @@ impl Client {
         Ok(peeked.err() != Some(rustix::io::Errno::AGAIN))
     }
 
-    /// After [`Request::Farewell`]: waits until the daemon has closed the volume and gone.
-    pub fn see_off(mut self) -> Result<()> {
-        let closed = self.answer();
-        let (started, stat) = (Instant::now(), format!("/proc/{}/stat", self.daemon));
-        let is_running = |stat: String| {
-            stat.rsplit_once(") ").is_some_and(|(_, rest)| !rest.starts_with(['Z', 'X']))
-        };
-        while started.elapsed() < SHORT_WAIT && std::fs::read_to_string(&stat).is_ok_and(is_running)
-        {
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        closed
-    }
-
-    fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
+    /// After [`Request::Farewell`], this waits for the second answer.
+    pub fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
         receive::<Result<T>>(&self.stream).map_err(Failure::at(
             "the daemon stopped before it answered; the next mount carries on",
         ))?

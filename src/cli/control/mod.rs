@@ -1,18 +1,22 @@
 //! The control socket of a running mount: one line of JSON in, one line out.
 //!
-//! It lies in a directory that only its owner can enter, and each side checks who the other is.
+//! It lies in a directory that only its owner can enter, and each side checks who the other is. Its
+//! name is the mount's device number, which bind mounts and other namespaces share.
 
 mod client;
 mod request;
 mod server;
 
+use std::fs::File;
 use std::io::{self, BufRead, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::system::wait;
 pub use client::Client;
 pub use request::{Request, execute};
 pub use server::{Server, Vet};
@@ -22,6 +26,13 @@ const MAX_LINE: u64 = 256 << 20;
 
 pub fn socket_directory(uid: u32) -> PathBuf {
     if uid == 0 { "/run/mendfs".into() } else { format!("/tmp/mendfs-{uid}").into() }
+}
+
+/// A daemon learns its device number only once it is mounted, and the daemon that last had that
+/// number may still be closing. So names are given, looked up and removed under a lock.
+fn lock_names(socket: &Path) -> io::Result<File> {
+    let directory = socket.parent().unwrap_or(socket);
+    wait::for_lock(File::options().read(true).custom_flags(libc::O_DIRECTORY).open(directory)?)
 }
 
 fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {

@@ -1,8 +1,8 @@
 //! The daemon's end of the control socket.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::thread;
 
 use parking_lot::Mutex;
 
-use super::{Request, execute, receive, send, socket_directory, trusted_peer};
+use super::{Request, execute, lock_names, receive, send, socket_directory, trusted_peer};
 use crate::cli::failure::{Failure, Result};
 use crate::volume::Volume;
 
@@ -20,8 +20,9 @@ const MAX_CLIENTS: usize = 64;
 pub type Vet = Box<dyn Fn(&Request) -> Result<()> + Send + Sync>;
 
 pub struct Server {
-    pub name: String,
     path: PathBuf,
+    /// Tells this socket from a later one of the same name.
+    inode: u64,
     shared: Arc<Shared>,
 }
 
@@ -33,6 +34,7 @@ struct Shared {
 }
 
 impl Server {
+    /// Listens under a name that no command knows, until [`Self::name_after`].
     pub fn start(volume: Arc<Volume>, vet: Vet) -> Result<Self> {
         let uid = rustix::process::getuid().as_raw();
         let (directory, name) = (socket_directory(uid), format!("{:016x}", fastrand::u64(..)));
@@ -44,21 +46,48 @@ impl Server {
                 _ => {}
             }
             let status = fs::symlink_metadata(&directory)?;
-            if !status.is_dir() || status.uid() != uid || status.mode() & 0o077 != 0 {
+            if !status.is_dir() || status.uid() != uid || status.mode() & 0o022 != 0 {
                 return Err(io::Error::other(
                     "it is not a directory that is closed to other users; remove it",
                 ));
             }
+            // `mkdir`, tmpfiles.d and container runtimes leave a directory readable.
+            if status.mode() & 0o077 != 0 {
+                fs::set_permissions(&directory, Permissions::from_mode(0o700))?;
+            }
             let (listener, shared) = (UnixListener::bind(&path)?, shared.clone());
             thread::Builder::new()
                 .name("control".into())
-                .spawn(move || accept(&listener, &shared, uid))
+                .spawn(move || accept(&listener, &shared, uid))?;
+            Ok(fs::symlink_metadata(&path)?.ino())
         };
-        listen().map_err(Failure::at(format!(
+        let inode = listen().map_err(Failure::at(format!(
             "cannot make a control socket in {}",
             directory.display()
         )))?;
-        Ok(Self { name, path, shared })
+        Ok(Self { path, inode, shared })
+    }
+
+    /// To be held from before the mount, so that a command that sees the mount also finds the socket.
+    pub fn hold_commands(&self) -> Result<File> {
+        lock_names(&self.path)
+            .map_err(Failure::at(format!("cannot lock the directory of {}", self.path.display())))
+    }
+
+    pub fn name_after(&mut self, device: &str, _held: File) -> Result<()> {
+        let path = self.path.with_file_name(device);
+        fs::rename(&self.path, &path)
+            .map_err(Failure::at(format!("cannot make the control socket {}", path.display())))?;
+        self.path = path;
+        Ok(())
+    }
+
+    fn remove_socket(&self) -> io::Result<()> {
+        let _held = lock_names(&self.path)?;
+        if fs::symlink_metadata(&self.path)?.ino() == self.inode {
+            fs::remove_file(&self.path)?;
+        }
+        Ok(())
     }
 
     pub fn say_farewell(self, closed: &Result<()>) {
@@ -71,7 +100,9 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if let Err(error) = fs::remove_file(&self.path) {
+        if let Err(error) = self.remove_socket()
+            && error.kind() != ErrorKind::NotFound
+        {
             log::warn!("cannot remove {}: {error}", self.path.display());
         }
     }

@@ -16,11 +16,11 @@ use std::sync::Arc;
 use super::control::{Request, Server, Vet};
 use super::create::Shape;
 use super::members::{self, Connector, KeyFile};
-use super::mounted::Mounted;
 use super::{Exit, Failure, Result, values};
 use crate::fuse;
 use crate::member::{Access, Address};
 use crate::pool::{self, Settings, State};
+use crate::system::Limits;
 use crate::volume::{Options, Volume};
 use daemon::{Ready, Side};
 use hook::Hook;
@@ -78,6 +78,9 @@ pub struct Mount {
     on_event: Option<OsString>,
     #[command(flatten)]
     upkeep: Upkeep,
+    /// What mount(8) calls the volume. It finds its own options again only under that name.
+    #[arg(skip)]
+    pub source: Option<String>,
 }
 
 impl Mount {
@@ -97,6 +100,7 @@ impl Mount {
             },
         };
         daemon::abort_on_panic();
+        let limits = Limits::raise();
 
         let connector = Connector::new(&self.key)?;
         let access = if fuse_options.read_only { Access::Read } else { Access::Write };
@@ -114,10 +118,13 @@ impl Mount {
         if let Some(address) = self.metrics {
             metrics::serve(address, volume.clone())?;
         }
-        let hook = Hook::start(self.on_event, &volume, &point)?;
-        let control = Server::start(volume.clone(), vet(point.clone(), connector))?;
-        let source = Mounted::source(&control.name);
-        let served = session::serve(&volume, &point, source, &fuse_options, ready);
+        let on_event = self.on_event.map(|command| limits.with_old_limit(&command));
+        let hook = limits
+            .without_flusher(|| Hook::start(on_event, &volume, &point))
+            .map_err(Failure::at("cannot watch for events"))??;
+        let mut control = Server::start(volume.clone(), vet(point.clone(), connector))?;
+        let source = self.source.unwrap_or_else(|| default_source(&volume));
+        let served = session::serve(&volume, &point, source, &fuse_options, &mut control, ready);
         let closed = volume.close().map_err(Failure::from).and(served);
         drop(hook);
         control.say_farewell(&closed);
@@ -155,6 +162,13 @@ impl Mount {
             log::warn!("the volume exists, and keeps its {code} code; see `mendfs reshape`");
         }
     }
+}
+
+/// For the kernel's table. `df -l` and others take a source with a colon for a remote one.
+fn default_source(volume: &Volume) -> String {
+    let seats = volume.pool().seats();
+    let remote = seats.iter().find(|seat| !matches!(seat.address, Address::Directory(_)));
+    remote.map_or("mendfs".into(), |seat| seat.address.to_string())
 }
 
 /// New members must lie outside the mount, and may bring the key that it lacks.
