@@ -83,11 +83,6 @@ END
     unchanged
 }
 
-# flags: those of mnt that a user can choose.
-flags() {
-    findmnt --noheadings --output VFS-OPTIONS mnt | tr , '\n' | grep -v atime | xargs
-}
-
 test_mount_gives_suid_and_dev_unless_told_otherwise() {
     helpers
     mendfs create d{1..3}

@@ -15,7 +15,7 @@ use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use super::mount::Mount;
 use super::mounted::Mounted;
 use super::unmount::IfHung;
-use super::{Exit, Failure, Result, logging, members, unmount};
+use super::{Exit, Failure, Result, logging, members, remount, unmount};
 use crate::fuse;
 
 /// At boot a disk may be missing, and these would then make a new volume or give up changes.
@@ -35,7 +35,9 @@ Examples:
 
 The options are those of `mendfs mount -o`, and its flags without their dashes, such as
 key-file=FILE, repair-delay=1min, metrics=9740 or on-event=\"COMMAND\". As for any filesystem that
-root mounts with mount(8), the default is suid,dev."
+root mounts with mount(8), the default is suid,dev.
+
+`mount -o remount` changes ro, nosuid, nodev and noexec, and nothing else."
 )]
 pub struct MountHelper {
     /// Members, with commas between them. Any one that is in its place leads to the rest
@@ -66,8 +68,9 @@ struct UnmountHelper {
     /// Unmount even if changes cannot be saved, or the daemon hangs
     #[arg(short)]
     force: bool,
-    #[arg(short = 'r', hide = true)]
-    _remount: bool,
+    /// If it cannot be unmounted, remount it read-only
+    #[arg(short)]
+    remount: bool,
     #[command(flatten)]
     common: Common,
 }
@@ -83,6 +86,17 @@ struct Common {
     _verbose: bool,
     #[arg(short = 't', hide = true)]
     _type: Option<OsString>,
+}
+
+/// The options of mount(8), sorted by what they are to `mendfs mount`.
+#[derive(Default)]
+struct Sorted {
+    is_remount: bool,
+    /// The names and values of its flags.
+    flags: Vec<(String, String)>,
+    /// Those of its `-o`, and what they come to.
+    options: Vec<String>,
+    parsed: fuse::Options,
 }
 
 /// `None` if the program was called by another name. The exit codes are those of mount(8).
@@ -107,7 +121,11 @@ impl MountHelper {
         let members = self.members.as_bytes().split(|&byte| byte == b',');
         let members = members.filter(|name| !name.is_empty());
         let members: Vec<OsString> = members.map(|name| OsStr::from_bytes(name).into()).collect();
-        let mut mount = self.translate(&members)?;
+        let sorted = self.sort()?;
+        let mut mount = self.translate(&sorted, &members)?;
+        if sorted.is_remount {
+            return self.remount(&sorted).map(|()| Exit::Done);
+        }
         mount.source = Some(self.members.to_string_lossy().into_owned());
         // `mount -a` cannot tell this by itself if the volume was mounted under another name.
         let named = members::parse(&members)?;
@@ -118,19 +136,28 @@ impl MountHelper {
         mount.run()
     }
 
-    /// The `mendfs mount` that does the same.
-    fn translate(&self, members: &[OsString]) -> Result<Mount> {
-        let command = Mount::augment_args(clap::Command::new("mount").no_binary_name(true));
-        let mut words: Vec<OsString> = Vec::new();
-        // mount(8) passes on nosuid and nodev, but not their opposites, which are its defaults.
-        if rustix::process::geteuid().is_root() {
-            words.push("-o=suid,dev".into());
+    fn remount(&self, sorted: &Sorted) -> Result<()> {
+        let mounted = Mounted::require(&self.mountpoint)?;
+        // They may be just what the volume was mounted with, since mount(8) adds those of fstab.
+        let fixed = sorted.options.iter().filter(|option| remount::cannot_apply(&mounted, option));
+        let fixed: Vec<_> =
+            fixed.chain(sorted.flags.iter().map(|(name, _)| name)).cloned().collect();
+        if !fixed.is_empty() {
+            log::warn!("these stay as they were until the next mount: {}", fixed.join(", "));
         }
-        for option in self.options.iter().flat_map(|options| split(options)) {
+        if self.fake { Ok(()) } else { remount::remount(&mounted, &sorted.parsed) }
+    }
+
+    fn sort(&self) -> Result<Sorted> {
+        let (command, mut sorted) = (mount_command(), Sorted::default());
+        // mount(8) passes on nosuid and nodev, but not their opposites, which are its defaults.
+        let defaults = if rustix::process::geteuid().is_root() { "suid,dev" } else { "" };
+        let given = self.options.iter().map(String::as_str);
+        for option in std::iter::once(defaults).chain(given).flat_map(split) {
             let (name, value) = option.split_once('=').unwrap_or((&option, ""));
             let name = name.trim().to_ascii_lowercase().replace('_', "-");
             if name == "remount" {
-                return Err(Failure::usage("a volume cannot be remounted; unmount it first"));
+                sorted.is_remount = true;
             } else if name == "user" {
                 // mount(8) notes here who has mounted.
             } else if NOT_AT_BOOT.contains(&&*name) {
@@ -138,17 +165,25 @@ impl MountHelper {
                     "{name} is not for mount(8) or fstab; run `mendfs mount --{name}` yourself"
                 )));
             } else if command.get_arguments().any(|flag| flag.get_long() == Some(&name)) {
-                words.push(format!("--{name}={value}").into());
-            } else if let Err(unknown) = fuse::Options::default().set(&option) {
+                sorted.flags.push((name, value.into()));
+            } else if let Err(unknown) = sorted.parsed.set(&option) {
                 if !self.sloppy {
                     return Err(Failure::usage(unknown));
                 }
             } else {
-                words.push(format!("-o={option}").into());
+                sorted.options.push(option);
             }
         }
+        Ok(sorted)
+    }
+
+    /// The `mendfs mount` that does the same.
+    fn translate(&self, sorted: &Sorted, members: &[OsString]) -> Result<Mount> {
+        let flags = sorted.flags.iter().map(|(name, value)| format!("--{name}={value}"));
+        let options = sorted.options.iter().map(|option| format!("-o={option}"));
+        let mut words: Vec<OsString> = flags.chain(options).map(OsString::from).collect();
         words.extend(["--".into(), self.mountpoint.clone().into()]);
-        let matches = command.try_get_matches_from(words.iter().chain(members));
+        let matches = mount_command().try_get_matches_from(words.iter().chain(members));
         matches.and_then(|matches| Mount::from_arg_matches(&matches)).map_err(|error| {
             let error = error.to_string();
             Failure::usage(error.lines().next().unwrap_or_default().trim_start_matches("error: "))
@@ -160,15 +195,27 @@ impl UnmountHelper {
     fn run(self) -> Result<()> {
         self.common.enter_namespace()?;
         let mounted = Mounted::require(&self.mountpoint)?;
+        match self.unmount(&mounted) {
+            Err(failure) if self.remount && mounted.is_on_top()? => {
+                log::warn!("{}", failure.message);
+                remount::read_only(&mounted)?;
+                log::warn!("{} is remounted read-only instead", mounted.point().display());
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    fn unmount(&self, mounted: &Mounted) -> Result<()> {
         let is_silent = || mounted.ping().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
         match (self.lazy, self.force) {
             (true, true) if is_silent() => {
-                unmount::cut_off(&mounted, mounted.process(), IfHung::Leave)
+                unmount::cut_off(mounted, mounted.process(), IfHung::Leave)
             }
             (true, _) => mounted.unmount(UnmountFlags::DETACH),
-            (false, true) => unmount::force(&mounted, IfHung::Leave),
+            (false, true) => unmount::force(mounted, IfHung::Leave),
             (false, false) if mounted.connect().is_ok() || mounted.is_stale() => {
-                unmount::unmount(&mounted)
+                unmount::unmount(mounted)
             }
             // A plain unmount must work wherever the kernel allows it, as from a container.
             (false, false) => mounted.unmount(UnmountFlags::empty()),
@@ -185,6 +232,10 @@ impl Common {
         let failed = Failure::at(format!("cannot enter the namespace {}", path.display()));
         File::open(path).and_then(enter).map_err(failed)
     }
+}
+
+fn mount_command() -> clap::Command {
+    Mount::augment_args(clap::Command::new("mount").no_binary_name(true))
 }
 
 /// Splits at commas outside double quotes, as mount(8) does, and drops the quotes.

@@ -13,6 +13,7 @@ mod mounted;
 mod plan;
 mod print;
 mod rearrange;
+mod remount;
 mod repair;
 mod serve;
 mod status;

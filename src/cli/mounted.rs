@@ -79,6 +79,15 @@ impl Mounted {
         &self.0.device
     }
 
+    pub fn has_option(&self, option: &str) -> bool {
+        self.0.options.iter().any(|listed| listed == option)
+    }
+
+    /// One of version 0.1, which knows none of the later requests.
+    pub fn has_old_daemon(&self) -> bool {
+        self.old_socket().is_some()
+    }
+
     /// The daemon has gone and left its mount behind.
     pub fn is_stale(&self) -> bool {
         // One that has just been killed still takes connections, so it is asked something.

@@ -17,6 +17,8 @@ pub struct Mount {
     /// The type of filesystem, such as `ext4` or `fuse.mendfs`.
     pub kind: String,
     pub source: String,
+    /// Those of the mount, and then those of its filesystem.
+    pub options: Vec<String>,
     /// Who made a FUSE mount.
     pub owner: Option<u32>,
 }
@@ -50,6 +52,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         device: text(2)?,
         kind: text(dash + 1)?,
         source: String::from_utf8_lossy(&unescape(fields.get(dash + 2)?)).into_owned(),
+        options: text(5)?.split(',').chain(options.split(',')).map(String::from).collect(),
         owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
     })
 }

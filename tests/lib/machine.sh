@@ -40,3 +40,8 @@ helpers() {
         ln -sf "$(command -v mendfs)" "/usr/sbin/$name"
     done
 }
+
+# flags: those of the mount at mnt that a user can choose.
+flags() {
+    findmnt --noheadings --output VFS-OPTIONS mnt | tr , '\n' | grep -v atime | xargs
+}

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use crate::cli::failure::Result;
 use crate::code::Code;
-use crate::member::Address;
 use crate::member::exchange::Strategy;
+use crate::member::{Access, Address};
 use crate::volume::Volume;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -21,6 +21,7 @@ pub enum Request {
     /// Asks for a second answer, once the volume is closed.
     Farewell,
     IsClosing,
+    Remount(Access),
     Repair(Option<Strategy>),
     Scrub,
     Add {
@@ -46,6 +47,7 @@ pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
         }
         Request::Farewell => Value::Null,
         Request::IsClosing => json!(volume.pace.is_stopped()),
+        Request::Remount(access) => json!(volume.remount(access)?),
         Request::Repair(strategy) => json!(volume.repair(strategy)?),
         Request::Scrub => json!(volume.scrub()?),
         Request::Add { members, .. } => json!(volume.rearrange(false, |pool| pool.add(&members))?),
