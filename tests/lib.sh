@@ -74,6 +74,14 @@ disk() {
     mount -t tmpfs -o "size=$2" disk "$1"
 }
 
+# loop_disk DIRECTORY SIZE [TYPE [OPTION...]]: a real filesystem, in the file DIRECTORY.img.
+loop_disk() {
+    mkdir -p "$1"
+    truncate -s "$2" "$1.img"
+    "mkfs.${3:-ext4}" -q "${@:4}" "$1.img" >/dev/null
+    mount -o loop "$1.img" "$1"
+}
+
 # noise FILE SIZE
 noise() {
     head -c "$2" /dev/urandom >"$1"
@@ -128,9 +136,9 @@ crash() {
     tail --pid "$pid" --sleep-interval 0.02 --follow /dev/null
 }
 
-# raw_bytes DIRECTORY...: the space that these take on their disks.
+# raw_bytes DIRECTORY...: the space that these take on their disks, without their ballast.
 raw_bytes() {
-    du --summarize --total --block-size=1 "$@" 2>/dev/null | tail -n 1 | cut -f 1 || true
+    du --exclude '*.ballast' --summarize --total --block-size=1 "$@" 2>/dev/null | tail -n 1 | cut -f 1 || true
 }
 
 run_tests() {
@@ -160,7 +168,7 @@ run_test() {
     if ((code == 0)); then
         echo "ok     $(basename "$0") $1 ($((SECONDS - started)) s)"
     else
-        echo "FAILED $(basename "$0") $1 (exit code $code)"$'\n'"$(tail -n 60 "$scratch/log" | sed 's/^/    /')"
+        echo "FAILED $(basename "$0") $1 (exit code $code)"$'\n'"$(tail -n "${LOG_LINES:-60}" "$scratch/log" | sed 's/^/    /')"
     fi
     rm -rf "$scratch"
     return $code
@@ -174,6 +182,6 @@ enter() {
     mkdir /run/bin "$1/work"
     touch /run/bin/mendfs
     mount --bind "$MENDFS" /run/bin/mendfs
-    export PATH=/run/bin:$PATH
+    export PATH=/run/bin:$PATH XDG_STATE_HOME=/run/state
     cd "$1/work"
 }

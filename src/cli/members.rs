@@ -89,8 +89,18 @@ impl Connector {
             accept_rollback: false,
             parallel: true,
             segment_bytes: None,
+            notes: state_directory(),
         })
     }
+}
+
+fn state_directory() -> Option<PathBuf> {
+    let absolute = |name| std::env::var_os(name).map(PathBuf::from).filter(|it| it.is_absolute());
+    let usual = || match rustix::process::geteuid().is_root() {
+        true => Some("/var/lib".into()),
+        false => Some(absolute("HOME")?.join(".local/state")),
+    };
+    Some(absolute("XDG_STATE_HOME").or_else(usual)?.join("mendfs"))
 }
 
 pub fn parse_one(name: &OsString) -> Result<Address> {

@@ -26,6 +26,7 @@ fn filesystem() -> (TempDir, Filesystem) {
         accept_rollback: false,
         parallel: false,
         segment_bytes: Some(1 << 20),
+        notes: None,
     };
     let pool = Pool::create(settings, Code::new(1, 1).unwrap(), &members).unwrap();
     (place, Filesystem::create(Store::create(pool, Limits::default()), 0, 0).unwrap())

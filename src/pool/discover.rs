@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::departures::{self, Departure};
 use super::root::{MemberRecord, Root, Rot};
 use super::{Error, Result, Role, Settings};
 use crate::member::{
@@ -24,6 +25,8 @@ pub struct Discovery {
     /// Each member's record, brought up to date, and the place that stands for it.
     pub members: Vec<(MemberRecord, Option<Visit>)>,
     pub warnings: Vec<String>,
+    /// A member that has left since that root, which is therefore not the newest.
+    pub departed: Option<Departure>,
 }
 
 impl Visit {
@@ -165,13 +168,19 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
             };
             visits.iter().any(stands_for)
         };
-        let unseen: Vec<_> =
-            root.members.iter().filter(|record| !record.detached && !is_seen(record)).collect();
-        if unseen.is_empty() {
-            return Ok(assign(root, visits));
+        let listed = root.members.iter().filter(|record| !record.detached && !is_seen(record));
+        let mut unseen: Vec<_> = listed.map(|record| &record.address).collect();
+        let mut departed = departures::since(settings, &root);
+        for address in departed.iter().flat_map(|it| &it.successors) {
+            if !unseen.contains(&address) && visits.iter().all(|it| it.address != *address) {
+                unseen.push(address);
+            }
         }
-        let visit =
-            |record: &MemberRecord| Visit { named: false, ..Visit::new(settings, &record.address) };
+        if unseen.is_empty() {
+            departed.sort_by_key(|it| it.root);
+            return Ok(Discovery { departed: departed.pop(), ..assign(root, visits) });
+        }
+        let visit = |address| Visit { named: false, ..Visit::new(settings, address) };
         visits.extend(settings.each(unseen, visit));
     }
 }
@@ -274,7 +283,7 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
             ),
         })
         .collect();
-    Discovery { root, members, warnings }
+    Discovery { root, members, warnings, departed: None }
 }
 
 /// A root of the first release has only mount points. A member that is there vouches for the

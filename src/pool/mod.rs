@@ -5,6 +5,7 @@
 mod ballast;
 mod catalog;
 mod claim;
+mod departures;
 mod discover;
 mod error;
 mod health;
@@ -26,6 +27,7 @@ mod watch;
 mod write;
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -63,6 +65,8 @@ pub struct Settings {
     pub parallel: bool,
     /// In place of the size that suits the members.
     pub segment_bytes: Option<usize>,
+    /// Where this machine keeps its notes on members that have left.
+    pub notes: Option<PathBuf>,
 }
 
 pub struct Pool {

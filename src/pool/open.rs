@@ -88,7 +88,8 @@ impl Pool {
         named: &[Address],
         new_disks: &[MemberRecord],
     ) -> Result<Opened> {
-        let Discovery { mut root, mut members, mut warnings } = discover(&settings, named)?;
+        let Discovery { mut root, mut members, mut warnings, departed } =
+            discover(&settings, named)?;
         for (record, _) in &mut members {
             let is_it =
                 |new: &&MemberRecord| (new.id, &new.address) == (record.id, &record.address);
@@ -110,13 +111,18 @@ impl Pool {
             }
             _ => None,
         });
-        let newest = epochs.fold(root.id.epoch, Epoch::max);
+        let newest =
+            epochs.chain(departed.iter().map(|it| it.root.epoch)).fold(root.id.epoch, Epoch::max);
         let quorum = has_quorum(root.code, &members.iter().map(answer).collect::<Vec<_>>());
 
         let pool = Self::assemble(settings, named, &root, members);
         pool.look(false);
         let Replay { records: journal, doubt, .. } = pool.read_journal(&root, &rooted);
-        let mut doubt = doubt.or_else(|| {
+        let outdated = departed.map(|it| Error::Unavailable {
+            what: format!("{} has left the volume, which has gone on elsewhere", it.address),
+            absent: it.successors.iter().map(Address::to_string).collect(),
+        });
+        let mut doubt = outdated.or(doubt).or_else(|| {
             (!quorum).then(|| {
                 pool.unavailable(
                     "too few members answer to be sure that this is the newest state of the volume"

@@ -16,6 +16,14 @@ const SHARD_STEP: u64 = 1 << 20;
 /// What a member without a known limit is taken to have free.
 pub(super) const UNLIMITED: u64 = 1 << 50;
 
+/// What each member keeps from a kind of write.
+#[derive(Clone, Copy, Default)]
+struct Reserve {
+    bytes: u64,
+    /// This much of it may be ballast. The rest must be free.
+    in_ballast: u64,
+}
+
 impl Pool {
     /// The size of a full segment. It is smaller on small members, to keep the reserve small.
     pub fn segment_bytes(&self) -> usize {
@@ -35,8 +43,13 @@ impl Pool {
 
     /// What each member keeps free, so that a full volume can still take a journal, a checkpoint
     /// and one compacted segment.
-    fn reserve(&self) -> u64 {
-        3 * self.full_shard_bytes()
+    fn reserve(&self) -> Reserve {
+        self.reserve_of(3)
+    }
+
+    fn reserve_of(&self, shards: u64) -> Reserve {
+        let shard = self.full_shard_bytes();
+        Reserve { bytes: shards * shard, in_ballast: shard / 2 }
     }
 
     pub(super) fn full_shard_bytes(&self) -> u64 {
@@ -63,7 +76,7 @@ impl Pool {
             expected.contains(&seat.state())
                 && seat.role() == Role::Active
                 && seat.is_missed()
-                && seat.space().is_some_and(|space| space.free >= reserve / 8)
+                && seat.space().is_some_and(|space| space.free >= reserve.bytes / 8)
         }));
         let owed = |site: Site| -> u64 {
             let beside = seats.iter().filter(|seat| seat.is_on_device_of(&site));
@@ -74,8 +87,8 @@ impl Pool {
 
     /// The room for work that frees space, which may use most of the reserve.
     pub fn room_to_compact(&self) -> u64 {
-        let (takers, reserve) = (self.takers(), self.reserve());
-        self.room_on(&takers, |seat| spare(&takers, seat, reserve / 3))
+        let (takers, reserve) = (self.takers(), self.reserve_of(1));
+        self.room_on(&takers, |seat| spare(&takers, seat, reserve))
     }
 
     pub(super) fn room_on(&self, seats: &[Arc<Seat>], spare: impl Fn(&Seat) -> u64) -> u64 {
@@ -119,13 +132,13 @@ impl Pool {
     /// steps aside, so that it does not stop the volume. Our own writes never go this far.
     pub(super) fn is_squeezed(&self, seat: &Seat) -> bool {
         let reserve = self.reserve();
-        let floor = if seat.is_full() { reserve } else { reserve / 8 };
+        let floor = if seat.is_full() { reserve.bytes } else { reserve.bytes / 8 };
         if seat.space().is_none_or(|space| space.free >= floor) {
             return false;
         }
         let mut others = self.takers();
         others.retain(|other| {
-            other.id != seat.id && other.space().is_none_or(|space| space.free >= reserve / 8)
+            other.id != seat.id && other.space().is_none_or(|space| space.free >= reserve.bytes / 8)
         });
         self.room_on(&others, |seat| spare(&others, seat, reserve)) > 0
             && self.check_writable_without(Some(seat.id)).is_ok()
@@ -134,6 +147,7 @@ impl Pool {
     /// Asks the members again how much they have free.
     pub fn measure(&self) {
         self.settings.each(self.takers(), |seat| self.look_at(&seat, false));
+        self.set_squeezed_aside();
     }
 
     /// The members that take new shards.
@@ -147,7 +161,8 @@ impl Pool {
         let (takers, reserve) = (self.takers(), self.reserve());
         // The small terms keep the choice sensible inside the reserve.
         let weight = |seat: &Seat| {
-            (spare(&takers, seat, reserve) + spare(&takers, seat, 0) / 1024 + 1) as f64
+            (spare(&takers, seat, reserve) + spare(&takers, seat, Reserve::default()) / 1024 + 1)
+                as f64
         };
         let picked = Spread::new(code, &bins(&takers, weight)).pick(turn);
         let mut seats: Vec<_> = picked.into_iter().map(|bin| takers[bin].clone()).collect();
@@ -245,9 +260,14 @@ pub(super) fn neighbours(seats: &[Arc<Seat>], site: &Site) -> u64 {
 }
 
 /// The free bytes of a member's device, less the reserve of each member there.
-fn spare(seats: &[Arc<Seat>], seat: &Seat, reserve: u64) -> u64 {
-    let free = seat.space().map_or(UNLIMITED, |space| space.free.min(UNLIMITED));
-    free.saturating_sub(reserve * neighbours(seats, &seat.site()))
+fn spare(seats: &[Arc<Seat>], seat: &Seat, reserve: Reserve) -> u64 {
+    let (free, site) = (seat.space().map_or(UNLIMITED, |it| it.free.min(UNLIMITED)), seat.site());
+    let kept = |seat: &Seat| {
+        let ballast = seat.space().and_then(|space| space.ballast).unwrap_or(0);
+        reserve.bytes.saturating_sub(ballast.min(reserve.in_ballast))
+    };
+    let others = seats.iter().filter(|other| other.id != seat.id && other.is_on_device_of(&site));
+    free.saturating_sub(kept(seat) + others.map(|other| kept(other)).sum::<u64>())
 }
 
 fn bins(seats: &[Arc<Seat>], bytes: impl Fn(&Seat) -> f64) -> Vec<Bin> {

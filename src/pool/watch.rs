@@ -17,6 +17,7 @@ impl Pool {
     pub fn look(&self, thorough: bool) {
         self.settings.each(self.seats(), |seat| self.look_at(&seat, thorough));
         self.take_stock(thorough);
+        self.set_squeezed_aside();
         if self.adjust_ballast() {
             self.measure();
         }
@@ -109,10 +110,7 @@ impl Pool {
             // Only the next attempt to write can show that it has recovered.
             None if state == State::Failing && self.access() == Access::Write => {}
             None => self.set_state(seat, State::Online, String::new()),
-            Some(_) if self.is_squeezed(seat) => {
-                seat.seen.lock().full = true;
-                self.set_state(seat, State::Failing, member::Error::Full.to_string());
-            }
+            Some(_) if seat.is_full() && self.is_squeezed(seat) => {}
             Some(label)
                 if joining || (state == State::Failing && self.has_served_penalty(seat)) =>
             {
@@ -128,6 +126,20 @@ impl Pool {
             Some(_) => {}
         }
         Ok(())
+    }
+
+    /// It must follow a look at all the members. By older figures, the first to be found full would
+    /// seem to be the only one.
+    pub(super) fn set_squeezed_aside(&self) {
+        if self.is_read_only() {
+            return;
+        }
+        for seat in self.seats().iter().filter(|seat| seat.state() == State::Online) {
+            if self.is_squeezed(seat) {
+                seat.seen.lock().full = true;
+                self.set_state(seat, State::Failing, member::Error::Full.to_string());
+            }
+        }
     }
 
     fn has_served_penalty(&self, seat: &Seat) -> bool {

@@ -238,6 +238,7 @@ impl Job<'_> {
             self.pool.revise();
         }
         (self.checkpoint)()?;
+        self.pool.note_departures(&gone);
         for seat in gone.iter().filter(|seat| seat.state().is_readable()) {
             let empty = |member: &Arc<dyn member::Member>| {
                 let mut names = member.list()?.into_iter().filter(|&name| name != Name::Root);

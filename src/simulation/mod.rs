@@ -19,12 +19,16 @@ mod world;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
 
 use world::World;
 
 const QUICK_SEEDS: Range<u64> = 0..60;
 const STEPS: usize = 400;
+
+/// A run ends once this many seeds have failed.
+const MOST_FAILURES: usize = 10;
 
 /// What a run must have come across, or it has proved less than it claims.
 const MARKS: [&str; 21] = [
@@ -57,13 +61,28 @@ fn seeds() -> Range<u64> {
     start.parse().unwrap()..end.parse().unwrap()
 }
 
-fn for_each_seed(mut run: impl FnMut(u64)) {
-    for seed in seeds() {
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| run(seed))) {
-            eprintln!("replay with MENDFS_SEEDS={seed}..{} MENDFS_TRACE=1", seed + 1);
-            resume_unwind(panic);
+fn is_tracing() -> bool {
+    static TRACING: LazyLock<bool> = LazyLock::new(|| {
+        let asked = std::env::var_os("MENDFS_TRACE").is_some();
+        if asked {
+            let mut logger = env_logger::builder();
+            logger.is_test(true).format_timestamp(None).parse_filters("mendfs=debug").init();
         }
-    }
+        asked
+    });
+    *TRACING
+}
+
+fn for_each_seed(mut run: impl FnMut(u64)) {
+    let fails = |&seed: &u64| {
+        let failed = catch_unwind(AssertUnwindSafe(|| run(seed))).is_err();
+        if failed {
+            eprintln!("replay with MENDFS_SEEDS={seed}..{} MENDFS_TRACE=1", seed + 1);
+        }
+        failed
+    };
+    let failed: Vec<_> = seeds().filter(fails).take(MOST_FAILURES).collect();
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }
 
 #[test]

@@ -140,9 +140,7 @@ impl<'a> World<'a> {
     }
 
     pub fn trace(&self, what: Arguments<'_>) {
-        static TRACING: std::sync::LazyLock<bool> =
-            std::sync::LazyLock::new(|| std::env::var_os("MENDFS_TRACE").is_some());
-        if *TRACING {
+        if super::is_tracing() {
             println!("{what}");
         }
     }
@@ -313,6 +311,7 @@ impl<'a> World<'a> {
             accept_rollback: std::mem::take(&mut self.accept_rollback),
             parallel: false,
             segment_bytes: Some(self.segment_bytes),
+            notes: None,
         }
     }
 

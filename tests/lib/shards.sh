@@ -51,11 +51,14 @@ lose() {
     eventually rm -rf "$@"
 }
 
-# survives MEMBER...: deletes these of disks/1..6, and finds the remembered files in the others.
+# survives MEMBER...: deletes these of disks/1..6, or of disks/*/m if the members are there, and
+# finds the remembered files in the others.
 survives() {
+    local members=(disks/*/m)
+    [[ -d ${members[0]} ]] || members=(disks/{1..6})
     if mountpoint --quiet mnt; then mendfs unmount mnt; fi
     find "$@" -mindepth 1 -delete
-    mendfs mount -o ro mnt disks/{1..6}
+    mendfs mount -o ro mnt "${members[@]}"
     unchanged
 }
 

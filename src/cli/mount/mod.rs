@@ -42,7 +42,7 @@ Mount options:
   writeback_cache        faster small writes, whose errors show only at close or fsync
 
 The command of --on-event finds these in its environment:
-  MENDFS_EVENT           degraded, unavailable, healthy or damage
+  MENDFS_EVENT           degraded, unavailable, healthy, damage or low-space
   MENDFS_MESSAGE         the same in a sentence
   MENDFS_MOUNTPOINT      and MENDFS_VOLUME, the volume's id
   MENDFS_CAN_LOSE        how many more members may go
@@ -73,7 +73,7 @@ pub struct Mount {
     /// Serve Prometheus metrics at http://ADDRESS/metrics; a bare port means 127.0.0.1
     #[arg(long, value_name = "ADDRESS", value_parser = values::listen_address, help_heading = "Monitoring")]
     metrics: Option<SocketAddr>,
-    /// Run this shell command when redundancy drops or returns, or a scrub finds damage
+    /// Run this shell command when redundancy drops or returns, a scrub finds damage, or space runs low
     #[arg(long, value_name = "COMMAND", help_heading = "Monitoring")]
     on_event: Option<OsString>,
     #[command(flatten)]
@@ -108,6 +108,7 @@ impl Mount {
         let mut settings = connector.settings(&named, access, &doing)?;
         settings.accept_rollback = self.accept_rollback;
         let volume = Arc::new(self.open(settings, options, &named)?);
+        volume.mount_point.get_or_init(|| point.clone());
         for seat in volume.pool().seats() {
             point::check_outside(&point, &seat.address)?;
         }

@@ -31,8 +31,15 @@ const XFS_IOC_FSGEOMETRY_V1: (libc::Ioctl, usize) = (libc::_IOR::<[u64; 14]>(0x5
 pub fn site(path: &Path) -> io::Result<(Site, Space)> {
     let path = mounts::resolve(path)?;
     let (missing, nearest) = nearest(&path)?;
-    let (usage, mount) = (rustix::fs::fstatvfs(&nearest)?, mount_of(&nearest, &path)?);
     let kind = rustix::fs::fstatfs(&nearest)?.f_type as u32;
+    let uuid = match kind {
+        BTRFS => uuid(&nearest, BTRFS_IOC_FS_INFO)?,
+        XFS => uuid(&nearest, XFS_IOC_FSGEOMETRY_V1)?,
+        _ => None,
+    };
+    // Read first, so that a commit meanwhile makes those bytes count twice and not never.
+    let uncounted = uuid.filter(|_| kind == BTRFS).map_or(0, uncommitted_on_btrfs);
+    let (usage, mount) = (rustix::fs::fstatvfs(&nearest)?, mount_of(&nearest, &path)?);
     let device = match &mount {
         // The datasets of one pool share its space.
         Some(mount) if kind == ZFS => {
@@ -43,7 +50,7 @@ pub fn site(path: &Path) -> io::Result<(Site, Space)> {
         _ => nearest.metadata()?.dev(),
     };
     let source = mount.as_ref().map_or("", |mount| &mount.source);
-    let filesystem = format!("{kind:x}:{}", identify(&nearest, kind, &usage, device, source)?);
+    let filesystem = format!("{kind:x}:{}", identify(uuid, &usage, device, source));
     let drive = drive(source).unwrap_or(device);
 
     // The root of a chroot is not in the table.
@@ -60,7 +67,19 @@ pub fn site(path: &Path) -> io::Result<(Site, Space)> {
         parent_missing: missing > 1,
     };
     let bytes = |blocks: u64| blocks.saturating_mul(usage.f_frsize);
-    Ok((site, Space { total: bytes(usage.f_blocks), free: bytes(usage.f_bavail), ballast: None }))
+    let free = bytes(usage.f_bavail).saturating_sub(uncounted);
+    Ok((site, Space { total: bytes(usage.f_blocks), free, ballast: None }))
+}
+
+/// btrfs counts data as free space until its next commit, up to 30 s after an `fsync`.
+fn uncommitted_on_btrfs(uuid: u128) -> u64 {
+    let hex = format!("{uuid:032x}");
+    let uuid = [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-");
+    let counter = |name: &str| {
+        let text = fs::read_to_string(format!("/sys/fs/btrfs/{uuid}/allocation/data/{name}"));
+        text.ok()?.trim().parse::<u64>().ok()
+    };
+    ["bytes_may_use", "bytes_reserved"].into_iter().filter_map(counter).sum()
 }
 
 /// The last part of `path` that exists, and how many parts after it do not.
@@ -89,23 +108,12 @@ fn mount_of(file: &File, path: &Path) -> io::Result<Option<Mount>> {
 
 /// What names a filesystem across boots. The fsid of most is made from their UUID, but that of
 /// btrfs differs between subvolumes, and some give their device number, which may change.
-fn identify(
-    file: &File,
-    kind: u32,
-    usage: &StatVfs,
-    device: u64,
-    source: &str,
-) -> io::Result<String> {
-    let uuid = match kind {
-        BTRFS => uuid(file, BTRFS_IOC_FS_INFO)?,
-        XFS => uuid(file, XFS_IOC_FSGEOMETRY_V1)?,
-        _ => None,
-    };
-    Ok(match uuid {
+fn identify(uuid: Option<u128>, usage: &StatVfs, device: u64, source: &str) -> String {
+    match uuid {
         Some(uuid) => format!("{uuid:032x}"),
         None if usage.f_fsid != 0 && usage.f_fsid != device => format!("{:016x}", usage.f_fsid),
         None => source.into(),
-    })
+    }
 }
 
 /// `None` unless `file` is a directory that this user may read.

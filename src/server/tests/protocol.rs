@@ -106,11 +106,12 @@ fn uploads_beyond_the_limit_are_refused_and_abandoned_ones_leave_nothing() {
     let host = Host::vacant();
     let mount = formatted(&host);
     let files = || fs::read_dir(host.directory().join(label(1).identity.folder())).unwrap().count();
+    let fixed = files();
     let uploads: Vec<_> = (0..UPLOADS as u64).map(|id| mount.create(shard(id)).unwrap()).collect();
-    eventually(|| files() == 1 + UPLOADS);
+    eventually(|| files() == fixed + UPLOADS);
     assert!(refused(mount.put(shard(99), b"x"), "uploads at a time"));
     drop(uploads);
-    eventually(|| files() == 1);
+    eventually(|| files() == fixed);
     mount.put(shard(99), b"x").unwrap();
     assert_eq!(names(&*mount), [shard(99)]);
 }

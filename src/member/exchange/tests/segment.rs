@@ -91,7 +91,8 @@ impl Segment {
     }
 
     pub fn holds_only_its_label(&self, j: u8) -> bool {
-        fs::read_dir(self.folder(j)).unwrap().all(|entry| entry.unwrap().file_name() == Label::FILE)
+        let mut names = fs::read_dir(self.folder(j)).unwrap().map(|it| it.unwrap().file_name());
+        names.all(|name| name == Label::FILE || name == "lock")
     }
 
     /// Repairs, checks the result, and returns what each newcomer received, in shard sizes.
