@@ -27,7 +27,18 @@ REMOVALS = [
     ("sync after a rename", "member/directory/folder.rs", "disk.sync_directory(path)?", "()"),
     ("sync of the way to a new member", "member/directory/mod.rs", "self.sync_ancestors()?", "()"),
     ("commit at fsync", "fs/mod.rs", "self.store.commit()?", "()"),
-    ("checkpoint after recovery", "store/writer.rs", "self.write_checkpoint(durable)", "Ok(())"),
+    (
+        "checkpoint after recovery",
+        "store/writer.rs",
+        "self.write_first_root(turn, point)",
+        "Ok(())",
+    ),
+    (
+        "changes that a checkpoint carries over",
+        "store/checkpoint.rs",
+        "record.as_deref()",
+        "None",
+    ),
     (
         "checksum of a record",
         "member/envelope.rs",
@@ -36,13 +47,13 @@ REMOVALS = [
     ),
     (
         "checksum of a journal part",
-        "pool/journal.rs",
+        "pool/replay.rs",
         "checksum(part) == head.part_checksum",
         "true",
     ),
     (
         "checksum of a block in a read",
-        "pool/rows.rs",
+        "pool/io/rows.rs",
         "shard.verify(row, frame)",
         "(frame.len() == FRAME).then_some(Verified(frame))",
     ),
@@ -54,31 +65,31 @@ REMOVALS = [
     ),
     (
         "checksum of a block in a repair",
-        "member/exchange/message.rs",
+        "exchange/message.rs",
         "shard.verify(row, frame)",
         "Some(Verified(frame))",
     ),
     (
         "checksum of aligned sums",
-        "member/exchange/message.rs",
+        "exchange/message.rs",
         "message[len..] != checksum(&message[..len]).to_le_bytes()",
         "false",
     ),
-    ("digest of a rebuilt shard", "member/exchange/newcomer.rs", "self.digest != digest", "false"),
+    ("digest of a rebuilt shard", "exchange/newcomer.rs", "self.digest != digest", "false"),
     (
         "digest of a salvaged shard",
         "repair/salvage.rs",
         "digest == segment.digest(target.0)",
         "true",
     ),
-    ("header in a scrub", "pool/read.rs", "header[..] != shard.header()", "false"),
+    ("header in a scrub", "pool/io/read.rs", "header[..] != shard.header()", "false"),
     (
         "checksum of a block in a scrub",
-        "pool/read.rs",
+        "pool/io/read.rs",
         "shard.verify(*row, frame).is_none()",
         "false",
     ),
-    ("digest in a scrub", "pool/read.rs", "digest != self.digest(index)", "false"),
+    ("digest in a scrub", "pool/io/read.rs", "digest != self.digest(index)", "false"),
 ]
 
 SWITCH = """
@@ -93,7 +104,7 @@ fn removed(number: usize) -> bool {
 JUDGES = {
     "the simulation": "simulation::nothing_acknowledged_is_ever_lost",
     "the staged cases": "simulation::cases",
-    "the tests of the exchange": "member::exchange",
+    "the tests of the exchange": "exchange::",
 }
 
 

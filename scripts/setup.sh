@@ -19,8 +19,8 @@ install_linters() {
 
 {
     ./packages.sh acl attr bindfs btrfs-progs build-essential curl e2fsprogs faketime fdisk fuse3 git \
-        iproute2 jq libacl1-dev man-db nftables procps python3-pip rsync shellcheck sqlite3 strace \
-        systemd xfsprogs
+        iproute2 jq libacl1-dev libfuse3-dev man-db nftables pkg-config procps python3-pip rsync \
+        shellcheck sqlite3 strace systemd xfsprogs
     install_linters
     ./s3-server.sh install
     install_crate pjdfstest 0.2.2

@@ -31,6 +31,7 @@ test_volumes_go_back_and_forth() {
     remember
     sync mnt
     crash
+    mendfs unmount mnt
 
     "$OLD" mount mnt disks/1/m
     unchanged

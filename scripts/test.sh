@@ -19,6 +19,7 @@ shellcheck --external-sources "${shell_files[@]}"
 ruff check --no-cache scripts tests
 ruff format --no-cache --check scripts tests
 PYTHONPATH=$tools/python python3 -m mypy --strict --cache-dir /dev/null scripts
+scripts/layers.py
 cargo clippy --locked --all-targets -- --deny warnings
 
 step "Build"

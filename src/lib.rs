@@ -5,19 +5,23 @@
 //!
 //! | Layer | Job |
 //! |---|---|
-//! | `cli` | Parse, call, print; the control socket of a running mount |
+//! | `cli` | Parse, call, print |
+//! | `daemon` | A running mount: control socket, signals, events, metrics |
 //! | `fuse` | Translate FUSE calls |
-//! | `volume` | A volume at work: background threads, jobs, status |
+//! | `volume` | A volume at work: one scheduler for the background jobs; status |
 //! | `fs` | POSIX: inodes, directories, extents, attributes |
 //! | `store` | Ordered metadata and a data log: commit, checkpoint, recovery |
 //! | `repair` | Repair, scrub and moves |
 //! | `pool` | Segments over members: placement, verified reads, health, roots, the journal |
 //! | `server` | A member served over the network |
-//! | `member` | One trait; directories, servers and buckets; the newcomers' exchange |
+//! | `exchange` | The paper: what helpers and newcomers do |
+//! | `member` | One trait; directories, servers and buckets; a queue in front of each |
 //! | `theory`, `code`, `system` | Mathematics, the erasure code, and this machine |
 
 mod cli;
 mod code;
+mod daemon;
+mod exchange;
 mod fs;
 mod fuse;
 mod member;

@@ -37,7 +37,7 @@ test_a_new_disk_in_the_old_place_takes_the_command_that_status_prints() {
     pull 2
     disk disks/2 64M
     eventually status_is '.advice | any(contains("new disk"))' "my pool"
-    eval "$(status '.advice[]' "my pool" | grep -o '`mendfs replace.*`' | tr -d '`')"
+    eval "$(status '.advice[]' "my pool" | tr '`' '\n' | grep '^mendfs replace')"
     is_healthy "my pool"
     mendfs unmount "my pool"
     mkdir mnt
@@ -54,7 +54,14 @@ test_a_mirror_that_is_read_only_for_want_of_a_disk_takes_a_new_one() {
     disk disks/2 64M
     mendfs mount mnt disks/{1,2}/m
     exits 1 touch mnt/early
-    mendfs replace mnt disks/2/m disks/2/m
+    exits 1 mendfs replace mnt disks/2/m disks/2/m
+    contains "$output" "may have newer changes"
+    contains "$(status '.advice[]')" "mendfs replace --accept-rollback"
+    umount disks/2
+    exits 1 mendfs replace --accept-rollback mnt disks/2/m disks/2/m
+    contains "$output" "no disk is mounted"
+    disk disks/2 64M
+    mendfs replace --accept-rollback mnt disks/2/m disks/2/m
     is_healthy
     survives disks/1/m
 }
@@ -164,15 +171,43 @@ test_an_old_list_of_members_does_not_bring_back_an_old_state() {
     rm -r disks/2/m
     plug 1
     exits 0 mendfs mount mnt disks/{1,2}/m
-    contains "$output" "has left this volume"
-    same "$(<mnt/file)" new
-
-    mendfs unmount mnt
-    pull 3
-    pull 4
-    exits 0 mendfs mount mnt disks/{1,2}/m
-    contains "$output" "gone on elsewhere"
+    contains "$output" "gone on elsewhere" disks/3/m disks/4/m
     exits 1 touch mnt/other
+}
+
+test_a_backup_that_is_put_back_is_not_taken_for_the_volume_that_went_on() {
+    mendfs mount --create mnt d{1..3}
+    sample mnt 2M
+    remember
+    mendfs unmount mnt
+    mkdir backup
+    cp -a d{1..3} backup
+    mendfs mount mnt d1
+    mendfs replace mnt d3 d4
+    rm mnt/large
+    mendfs unmount mnt
+    rm -r d{1..3}
+    mv backup/d{1..3} .
+    mendfs mount mnt d{1..3}
+    unchanged
+    remount --accept-rollback d{1..3}
+    remount d{1..3}
+    is_healthy
+    unchanged
+}
+
+test_clones_of_one_disk_do_not_take_each_other_s_places() {
+    loop_disk disks/1 64M
+    umount disks/1
+    local i
+    for i in 2 3 4; do cp disks/1.img "disks/$i.img"; done
+    for i in {1..4}; do mount --mkdir -o loop "disks/$i.img" "disks/$i"; done
+    mendfs create --data 2 --parity 2 disks/{1..4}/m
+    umount disks/1
+    rm -r disks/2/m
+    mkdir mnt
+    mendfs mount --repair manual mnt disks/{1..4}/m
+    status_is '[.members[].state] == ["offline", "lost", "online", "online"]'
 }
 
 test_a_scrub_by_root_leaves_a_volume_to_its_owner() {

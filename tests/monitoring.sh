@@ -71,10 +71,10 @@ test_metrics_follow_a_loss_and_its_repair() {
 
 test_bad_and_idle_clients_do_not_stop_the_metrics() {
     mendfs mount --create --metrics 9740 mnt d{1..3}
-    same "$(answer 'GET /metrics?x=1 HTTP/1.0\n\n')" "HTTP/1.1 200 OK"
+    same "$(answer 'GET /metrics?x=1 HTTP/1.0\n\n')" "HTTP/1.0 200 OK"
     same "$(answer 'GET / HTTP/1.1\r\n\r\n')" "HTTP/1.1 404 Not Found"
     same "$(answer '\xff\x00\r\n\r\n')" "HTTP/1.1 400 Bad Request"
-    contains "$(answer "$(printf '%8192s' long)")" 431
+    contains "$(answer "GET / HTTP/1.1\\r\\nLong: $(printf '%8170s' long)")" 431
     local idle
     for _ in {1..5}; do exec {idle}<>/dev/tcp/127.0.0.1/9740; done
     reports 'mendfs_can_lose 1'

@@ -149,7 +149,8 @@ test_replace_rebuilds_dead_members_in_one_repair() {
     disks 32M 32M 32M 32M 32M 32M 32M
     filled 24M --repair manual disk{1..6}/m
     umount --lazy disk2 disk5
-    # One goes to a new address. The other gets a new disk, which is not a mount of its own.
+    # One goes to a new address. The other gets a new disk in its old place.
+    disk disk5 32M
     mendfs replace mnt disk2/m disk7/m disk5/m disk5/m
     same "$(status '"\(.state) \(.last_repair | "\(.strategy) \(.newcomers | length)")"')" "healthy cooperative 2"
     survives "disk1/m disk3/m" disk{1,3,4,5,6,7}/m

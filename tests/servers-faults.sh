@@ -60,17 +60,16 @@ mount_with_slow_server() {
         sync "mnt/$n"
     done
     remember
-    remount "${members[@]}"
+    remount --member-deadline 4s "${members[@]}"
     throttle 2 "$1"
 }
 
 test_a_crawling_server_is_gone_around() {
     mount_with_slow_server 40kbit
-    # With another server away, it is not its lag that counts but its lack of progress.
     kill_server 4
+    # Its shard of this would take ten minutes.
     noise mnt/meanwhile 6M
     sync mnt/meanwhile
-    server_is 2 offline
     rm mnt/meanwhile
     unchanged
 }
@@ -79,18 +78,21 @@ test_writes_go_around_a_server_that_lags_behind_the_others() {
     mount_with_slow_server 500kbit
     noise mnt/meanwhile 16M
     sync mnt/meanwhile
-    contains "$(status '.members[1].reason')" "behind the other servers"
+    status_is '.members[1].errors > 0 and .lacking_segments > 0'
 }
 
 test_reads_go_around_a_server_that_lags_behind_the_others() {
-    mount_with_slow_server 500kbit
+    mount_with_slow_server 100kbit
+    local before
+    before=$(awk '$1 == "port2:" { print $2 }' /proc/net/dev)
     unchanged
-    contains "$(status '.members[1].reason')" "behind the other servers"
+    # Its part of the files is several MiB.
+    (($(awk '$1 == "port2:" { print $2 }' /proc/net/dev) - before < 1 << 20))
 }
 
 test_a_slow_server_is_kept_if_the_volume_cannot_spare_it() {
     cluster 2
-    mendfs mount --create mnt "${members[@]}" directory
+    mendfs mount --create --member-deadline 4s mnt "${members[@]}" directory
     rm -r directory
     echo "in its place" >directory
     throttle 2 1mbit

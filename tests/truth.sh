@@ -49,6 +49,22 @@ test_a_late_disk_brings_its_newer_state_and_makes_the_mount_writable() {
     survives disks/2/m
 }
 
+test_a_mount_that_has_seen_a_state_never_goes_back_before_it() {
+    own_disks 64M 64M
+    mendfs mount --create --data 1 --parity 1 mnt disks/{1,2}/m
+    echo old >mnt/file
+    sync mnt
+    pull 1
+    echo new >mnt/file
+    remount disks/{1,2}/m
+    mv disks/2/m disks/2/aside
+    plug 1
+    eventually stalls write "the newest state are gone"
+    mv disks/2/aside disks/2/m
+    eventually touch mnt/late
+    same "$(<mnt/file)" new
+}
+
 test_nothing_is_written_that_leaves_old_files_less_safe() {
     own_disks 64M 64M 64M 64M 64M 64M 64M
     mendfs mount --create --data 4 --parity 2 mnt disks/{1..7}/m

@@ -2,8 +2,10 @@
 
 import argparse
 import inspect
+import os
 from pathlib import Path
 
+import lateness
 import losses
 import speed
 
@@ -13,10 +15,13 @@ EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
         speed.peers,
+        speed.release,
         speed.backing,
         losses.degraded,
         losses.rebuild,
         losses.busy,
+        lateness.hung,
+        lateness.slow,
         volume.tenfold,
         volume.million,
         volume.churn,
@@ -40,7 +45,8 @@ def main() -> None:
     settings = parser.parse_args()
     for name in set(settings.experiments) - set(EXPERIMENTS):
         parser.error(f"no experiment is called {name!r}; choose from {', '.join(EXPERIMENTS)}")
-    for name in settings.experiments or EXPERIMENTS:
+    usual = [name for name in EXPERIMENTS if name != "release" or "OLD" in os.environ]
+    for name in settings.experiments or usual:
         print(f"\n{name}: {inspect.getdoc(EXPERIMENTS[name])}\n", flush=True)
         EXPERIMENTS[name](settings)
 

@@ -114,6 +114,7 @@ class Mendfs(Peer):
     """A 4+2 volume on directories, with default options but for those that are set here."""
 
     name = "mendfs"
+    program = MENDFS
     options: tuple[str, ...] = ()
     # The most memory that any of its daemons has had, in MiB.
     peak = 0.0
@@ -122,7 +123,7 @@ class Mendfs(Peer):
         self.members = [str(disk) for disk in self.disks]
 
     def mount(self) -> None:
-        command = [MENDFS, "mount", "--create", "--foreground", *self.options, str(self.root)]
+        command = [self.program, "mount", "--create", "--foreground", *self.options, str(self.root)]
         quiet = os.environ | {"MENDFS_LOG": "error"}
         self.daemon = subprocess.Popen(
             [*command, *self.members], env=quiet, stdout=subprocess.DEVNULL
@@ -142,7 +143,7 @@ class Mendfs(Peer):
 
     def unmount(self) -> None:
         self.peak = max(self.peak, self.memory())
-        run(MENDFS, "unmount", self.root)
+        run(self.program, "unmount", self.root)
         self.daemon.wait()
 
     def crash(self) -> None:
@@ -161,9 +162,9 @@ class MendfsOnServers(Mendfs):
 
     def prepare(self) -> None:
         key = str(self.home / "key")
-        run(MENDFS, "keygen", key)
+        run(self.program, "keygen", key)
         self.options = ("--key-file", key)
-        serve = [MENDFS, "serve", "--listen", "127.0.0.1:0", *self.options]
+        serve = [self.program, "serve", "--listen", "127.0.0.1:0", *self.options]
         self.servers = [
             subprocess.Popen([*serve, disk], stdout=subprocess.PIPE, text=True)
             for disk in self.disks

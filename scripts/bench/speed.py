@@ -1,5 +1,6 @@
 """Experiments on a healthy volume."""
 
+import os
 import re
 import signal
 import statistics
@@ -8,9 +9,9 @@ from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from peers import Gluster, Mendfs, MendfsOnServers, Mergerfs
+from peers import Gluster, Mendfs, MendfsOnServers, Mergerfs, run
 from table import Table
-from workloads import Figures, LargeFile, full_round
+from workloads import Figures, LargeFile, full_round, seconds
 
 
 def peers(settings: Namespace) -> None:
@@ -31,6 +32,34 @@ def peers(settings: Namespace) -> None:
         settings.chart.write_text(table.chart(Mergerfs.name))
 
 
+def release(settings: Namespace) -> None:
+    """This build beside the program that OLD names, healthy and with two members lost."""
+    for kind in (Mendfs, MendfsOnServers):
+        old = type("Old", (kind,), {"name": f"old {kind.name}", "program": os.environ["OLD"]})
+        table = Table()
+        with kind(settings.scratch) as new_peer, old(settings.scratch) as old_peer:
+            for number in range(settings.rounds):
+                for peer in (new_peer, old_peer)[:: 1 if number % 2 else -1]:
+                    table.add(peer.name, full_round(peer) | loss_round(peer))
+        table.print((new_peer.name, old_peer.name))
+
+
+def loss_round(peer: Mendfs) -> Figures:
+    large, usual = LargeFile(peer.root / "large", 512), peer.options
+    large.write()
+    peer.options += ("--repair", "manual")
+    peer.unmount()
+    peer.lose_two()
+    peer.mount()
+    figures = {
+        "Read with two lost, MiB/s": large.mib / seconds(large.read),
+        "Rebuild two, MiB/s": large.mib / seconds(lambda: run(peer.program, "repair", peer.root)),
+    }
+    large.path.unlink()
+    peer.options = usual
+    return figures
+
+
 def backing(settings: Namespace) -> None:
     """The calls on shards, over all six members, for one sequential GiB."""
     table = Table()
@@ -38,7 +67,7 @@ def backing(settings: Namespace) -> None:
         large = LargeFile(mendfs.root / "large", 1024)
         table.add("writing", traced(mendfs, "pwrite64", large.write))
         mendfs.remount()
-        table.add("reading", traced(mendfs, "pread64", large.read))
+        table.add("reading", traced(mendfs, "pread64,preadv2", large.read))
     table.print()
 
 

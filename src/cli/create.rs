@@ -54,7 +54,12 @@ impl Shape {
             code.parity(),
             named.len()
         )])?;
-        volume.pool().siting_warnings().into_iter().for_each(|warning| log::warn!("{warning}"));
+        volume
+            .pool()
+            .placement()
+            .warnings()
+            .into_iter()
+            .for_each(|warning| log::warn!("{warning}"));
         Ok(volume)
     }
 

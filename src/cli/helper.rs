@@ -13,9 +13,9 @@ use rustix::mount::UnmountFlags;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use super::mount::Mount;
-use super::mounted::Mounted;
 use super::unmount::IfHung;
 use super::{Exit, Failure, Result, logging, members, remount, unmount};
+use crate::daemon::mounted::Mounted;
 use crate::fuse;
 
 /// At boot a disk may be missing, and these would then make a new volume or give up changes.
@@ -127,13 +127,7 @@ impl MountHelper {
             return self.remount(&sorted).map(|()| Exit::Done);
         }
         mount.source = Some(self.members.to_string_lossy().into_owned());
-        // `mount -a` cannot tell this by itself if the volume was mounted under another name.
-        let named = members::parse(&members)?;
-        let is_done = |mounted: Mounted| named.iter().any(|member| mounted.has(member));
-        if self.fake || Mounted::at(&self.mountpoint)?.is_some_and(is_done) {
-            return Ok(Exit::Done);
-        }
-        mount.run()
+        if self.fake { members::parse(&members).map(|_| Exit::Done) } else { mount.run() }
     }
 
     fn remount(&self, sorted: &Sorted) -> Result<()> {

@@ -9,9 +9,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::mounted::Mounted;
 use super::values::word;
 use super::{Failure, Result};
+use crate::daemon::mounted::Mounted;
+use crate::member::queue::{DEADLINE, Dispatcher, Queue};
 use crate::member::remote::{Key, Remote};
 use crate::member::{self, Access, Address, Bucket, Directory, Member};
 use crate::pool::{self, Opened, Pool, Settings};
@@ -21,6 +22,9 @@ pub use nesting::leads_into;
 
 /// How long to wait for a mount that is still closing, or whose lease has yet to run out.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// A mount that is closing lets go of all its members within this time, but for those that hang.
+const CLOSING: Duration = Duration::from_secs(5);
 
 // It has no `Debug`, and the help hides the variable, because either may hold the key by mistake.
 #[derive(Clone, Default, clap::Args)]
@@ -40,8 +44,11 @@ impl KeyFile {
 }
 
 /// Makes members from addresses. A mount that began without a key can be given one later.
-#[derive(Clone, Default)]
-pub struct Connector(Arc<OnceLock<Key>>);
+#[derive(Clone)]
+pub struct Connector {
+    key: Arc<OnceLock<Key>>,
+    pub deadline: Duration,
+}
 
 /// What trying to open a volume leads to.
 pub enum Found {
@@ -52,14 +59,14 @@ pub enum Found {
 
 impl Connector {
     pub fn new(key_file: &KeyFile) -> Result<Self> {
-        let connector = Self::default();
+        let connector = Self { key: Arc::default(), deadline: DEADLINE };
         connector.offer_key(key_file.path().as_deref()).map(|()| connector)
     }
 
     pub fn offer_key(&self, file: Option<&Path>) -> Result<()> {
-        if let Some(file) = file.filter(|_| self.0.get().is_none()) {
+        if let Some(file) = file.filter(|_| self.key.get().is_none()) {
             let key = Key::load(file)?;
-            self.0.get_or_init(|| key);
+            self.key.get_or_init(|| key);
         }
         Ok(())
     }
@@ -68,7 +75,7 @@ impl Connector {
         Ok(match address {
             Address::Directory(path) => Arc::new(Directory::new(Path::new(path))),
             Address::Server { .. } => {
-                Arc::new(Remote::new(address, self.0.get().ok_or_else(Key::missing)?.clone())?)
+                Arc::new(Remote::new(address, self.key.get().ok_or_else(Key::missing)?.clone())?)
             }
             Address::Bucket { bucket, prefix } => Arc::new(Bucket::new(bucket, prefix)?),
         })
@@ -80,13 +87,17 @@ impl Connector {
             self.connect(address).map_err(Failure::at(address))?;
         }
         let connector = self.clone();
+        let dispatcher = Dispatcher::new(Arc::new(SystemClock::default()), self.deadline);
         Ok(Settings {
-            connect: Arc::new(move |address| connector.connect(address)),
-            clock: Arc::new(SystemClock::default()),
+            dispatcher: dispatcher.clone(),
+            connect: Arc::new(move |address| {
+                Ok(Queue::new(connector.connect(address)?, dispatcher.clone()))
+            }),
             seed: crate::system::random_seed().map_err(Failure::at("no source of randomness"))?,
             holder: format!("{doing} on {} (process {})", host_name(), std::process::id()),
             access,
             accept_rollback: false,
+            pass_locked: false,
             parallel: true,
             segment_bytes: None,
             notes: state_directory(),
@@ -159,7 +170,8 @@ pub fn check_outside(point: &Path, member: &Address) -> Result<()> {
 pub fn find(settings: &Settings, named: &[Address]) -> pool::Result<Found> {
     let (started, mut told) = (Instant::now(), false);
     loop {
-        match Pool::open(settings.clone(), named) {
+        let settings = Settings { pass_locked: started.elapsed() >= CLOSING, ..settings.clone() };
+        match Pool::open(settings, named) {
             Err(pool::Error::Member { address, error: member::Error::Busy(holder) })
                 if started.elapsed() < PATIENCE =>
             {

@@ -1,15 +1,11 @@
 //! The command line: parse, call, print.
 
-mod control;
 mod create;
 mod extract;
-mod failure;
 mod helper;
-mod logging;
 mod manual;
 mod members;
 mod mount;
-mod mounted;
 mod plan;
 mod print;
 mod rearrange;
@@ -25,7 +21,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use failure::{Exit, Failure, Result};
+use crate::daemon::failure::{Exit, Failure, Result};
+use crate::daemon::logging;
 
 /// A filesystem that survives the loss of disks, and grows them back
 #[derive(Parser)]

@@ -3,11 +3,11 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use serde::Serialize;
 
 use super::{Failure, Result};
 use crate::repair::{Activity, Report, ScrubReport, Task};
+pub use crate::system::text::{count, plain, size};
 use crate::volume::{Condition, Duty, Status};
 
 pub fn result<T: Serialize>(
@@ -199,19 +199,4 @@ fn time(seconds: u64) -> String {
         seconds
     }))
     .to_string()
-}
-
-pub fn size(bytes: u64) -> String {
-    ByteSize(bytes).to_string()
-}
-
-pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-/// Escapes control characters, so that a name cannot forge a line or drive the terminal.
-pub fn plain(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
 }

@@ -3,13 +3,13 @@
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
-use super::control::Request;
 use super::members::{self, KeyFile};
-use super::mounted::Mounted;
 use super::target::Target;
 use super::values::word;
 use super::{Exit, Failure, Result, print, values};
 use crate::code::Code;
+use crate::daemon::control::Request;
+use crate::daemon::mounted::Mounted;
 use crate::member::Address;
 use crate::volume::Status;
 
@@ -21,6 +21,9 @@ Examples:
   mendfs replace mnt mend://nas2:7400 mend://nas7:7400 mend://nas5:7400 mend://nas8:7400
   mendfs replace mnt /disk2/m /disk2/m    # take the empty place for its new disk")]
 pub struct Replace {
+    /// Take a new disk in the old place although the old one may hold newer changes, and give those up
+    #[arg(long)]
+    accept_rollback: bool,
     #[command(flatten)]
     key: KeyFile,
     /// Where the volume is mounted
@@ -40,7 +43,11 @@ impl Replace {
         let pairs: Vec<_> =
             pairs.iter().map(|[(_, old), (_, new)]| (old.clone(), new.clone())).collect();
         volume.check_outside(pairs.iter().map(|(_, new)| new))?;
-        volume.rearrange([Request::Replace { pairs, key_file: absolute(&self.key)? }])
+        volume.rearrange([Request::Replace {
+            pairs,
+            key_file: absolute(&self.key)?,
+            accept_rollback: self.accept_rollback,
+        }])
     }
 }
 

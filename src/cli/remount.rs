@@ -6,9 +6,9 @@
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
 
-use super::control::Request;
-use super::mounted::Mounted;
 use super::{Failure, Result};
+use crate::daemon::control::Request;
+use crate::daemon::mounted::Mounted;
 use crate::fuse;
 use crate::member::Access;
 use crate::system::writeback;

@@ -1,9 +1,9 @@
 //! `mendfs repair` and `mendfs scrub`: the commands that make segments whole.
 
-use super::control::Request;
 use super::target::TargetArgs;
 use super::{Exit, Result, print};
-use crate::member::exchange::Strategy;
+use crate::daemon::control::Request;
+use crate::exchange::Strategy;
 use crate::repair::{Report, ScrubReport};
 
 #[derive(Clone, Copy, clap::ValueEnum)]

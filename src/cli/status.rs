@@ -1,9 +1,9 @@
 //! `mendfs status`.
 
-use super::control::Request;
 use super::members::Found;
 use super::target::TargetArgs;
 use super::{Exit, Result, print};
+use crate::daemon::control::Request;
 use crate::member::Access;
 use crate::volume::{self, Condition, Options, Volume};
 

@@ -3,21 +3,22 @@
 use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::path::Path;
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::de::DeserializeOwned;
 
-use super::control::{Request, execute};
 use super::members::{self, Connector, Found, KeyFile};
-use super::mounted::Mounted;
 use super::{Failure, Result};
+use crate::daemon::control::{Request, execute};
+use crate::daemon::mounted::Mounted;
 use crate::member::{Access, Address};
 use crate::pool;
 use crate::repair::Activity;
-use crate::system::Bell;
-use crate::volume::{Options, Volume};
+use crate::system::Notify;
+use crate::volume::{Options, Scheduler, Volume};
 
 #[derive(clap::Args)]
 pub struct TargetArgs {
@@ -30,7 +31,7 @@ pub struct TargetArgs {
 
 pub enum Target {
     Mounted(Mounted),
-    Open(Box<Volume>),
+    Open(Arc<Volume>),
 }
 
 impl TargetArgs {
@@ -60,12 +61,12 @@ impl TargetArgs {
             Found::Free(opened) => Volume::open(opened, Options::default())?,
         };
         volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        let target = Target::Open(Box::new(volume));
-        let result = target.call_with_progress(request);
-        if let Target::Open(volume) = target {
-            volume.close()?;
-        }
-        result
+        let volume = Arc::new(volume);
+        let watching = Scheduler::watching(&volume).start();
+        let watching = watching.map_err(Failure::at("cannot start a thread"))?;
+        let result = Target::Open(volume.clone()).call_with_progress(request);
+        drop(watching);
+        volume.close().map_err(Failure::from).and(result)
     }
 }
 
@@ -81,7 +82,7 @@ impl Target {
 
     /// Shows a bar meanwhile, on a terminal.
     pub fn call_with_progress<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
-        let done = Bell::default();
+        let done = Notify::default();
         thread::scope(|scope| {
             if std::io::stderr().is_terminal() {
                 scope.spawn(|| self.show_progress(&done));
@@ -92,7 +93,7 @@ impl Target {
         })
     }
 
-    fn show_progress(&self, done: &Bell) {
+    fn show_progress(&self, done: &Notify) {
         let style = ProgressStyle::with_template(
             "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}{msg}",
         );

@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use rustix::mount::UnmountFlags;
 
-use super::control::{Client, Request};
-use super::mounted::Mounted;
 use super::{Failure, Result};
+use crate::daemon::control::{Client, Request};
+use crate::daemon::mounted::Mounted;
 use crate::system::{Process, wait, writeback};
 
 /// How long a forced unmount lets a daemon save, if it answers at all.
 const FORCE_WAIT: Duration = Duration::from_secs(20);
 
 /// A daemon that has closed the volume, or was killed, lasts longer only if a disk hangs.
-const EXIT_WAIT: Duration = Duration::from_secs(10);
+const EXIT_WAIT: Duration = Duration::from_secs(5);
 
 /// Unmount a volume, and wait until everything is durable and the daemon has gone
 #[derive(clap::Args)]
@@ -78,6 +78,12 @@ pub fn force(mounted: &Mounted, if_hung: IfHung) -> Result<()> {
         Err(ErrorKind::ConnectionRefused) if mounted.is_stale() => return mounted.clear(),
         Err(_) => return cut_off(mounted, process, if_hung),
     }
+    // A daemon of the first release does not know the request, and hangs up.
+    if let Err(failure) =
+        mounted.connect().and_then(|mut daemon| daemon.call::<()>(&Request::Hurry))
+    {
+        log::debug!("the daemon keeps its usual deadlines: {}", failure.message);
+    }
     let same = mounted.clone();
     wait::for_thread("unmount", FORCE_WAIT, move || save_and_unmount(&same, |_| Ok(())))
         .map_err(Failure::at("cannot start a thread"))?
@@ -117,7 +123,7 @@ fn save_and_unmount(mounted: &Mounted, if_unsaved: fn(Failure) -> Result<()>) ->
     let (process, others) = (daemon.process(), mounted.others()?);
     daemon.call(&Request::Sync).or_else(if_unsaved)?;
     writeback::await_queue(mounted.device());
-    waiter.call::<()>(&Request::Farewell)?;
+    waiter.call::<()>(&Request::WaitForClose)?;
     mounted.unmount(UnmountFlags::empty())?;
     if is_mounted_elsewhere(&others, &mut daemon, &waiter)? {
         log::warn!("the volume is still mounted elsewhere, so its daemon stays");
@@ -146,7 +152,7 @@ fn is_mounted_elsewhere(others: &[Mounted], daemon: &mut Client, waiter: &Client
 fn await_exit(process: &Process) -> Result<()> {
     if !process.ends_within(EXIT_WAIT).map_err(Failure::at("cannot wait for the daemon"))? {
         log::warn!(
-            "the daemon ({process}) is stuck in the kernel, and holds the members until a disk answers"
+            "the daemon ({process}) is stuck in the kernel, and holds a member until its disk answers"
         );
     }
     Ok(())

@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::extent::{self, Extent};
 use super::{Filesystem, Ino, Inode, Result, contents, keys};
 use crate::member::SegmentId;
-use crate::store::{Key, Span, Txn, View};
+use crate::pool;
+use crate::store::{Key, Span, Store, Txn};
 
 /// The most that is read and written at a time.
 const PIECE: u64 = 1 << 20;
@@ -29,7 +30,7 @@ impl Filesystem {
     }
 
     fn writes_whole_segments(&self) -> bool {
-        self.pool().takers().len() >= self.pool().code().shards()
+        self.pool().members().takes_whole_segments()
     }
 
     pub(super) fn wait_for_compaction(&self) {
@@ -41,13 +42,13 @@ impl Filesystem {
     /// Frees what it can, because a write is waiting for space. False if there was nothing to free.
     pub(super) fn reclaim(&self) -> Result<bool> {
         let room = || {
-            self.pool().measure();
-            self.pool().room()
+            self.pool().prober.measure();
+            self.pool().placement().room()
         };
         self.finish_all()?;
         self.store.checkpoint()?;
         let before = room();
-        self.pool().sweep();
+        self.pool().io.collect_garbage();
         Ok(room() > before || self.compact_round(true)?)
     }
 
@@ -61,7 +62,7 @@ impl Filesystem {
         let mut extents = Vec::new();
         for &id in &ids {
             // A segment whose owners cannot be read is left as it is, and found stuck below.
-            extents.extend(self.store.read(|view| extents_in(view, id)).unwrap_or_default());
+            extents.extend(extents_in(&self.store, id).unwrap_or_default());
         }
         extents.sort_by_key(|(ino, range)| (*ino, range.start));
         for (ino, range) in extents {
@@ -70,7 +71,7 @@ impl Filesystem {
             }
         }
         self.store.checkpoint()?;
-        self.pool().sweep();
+        self.pool().io.collect_garbage();
         stuck.extend(ids.iter().map(|&id| (id, self.store.live_bytes(id))));
         stuck.retain(|&id, _| self.store.live_bytes(id) > 0);
         Ok(true)
@@ -78,7 +79,7 @@ impl Filesystem {
 
     /// Moves the parts of `range` that lie in `victims`. What cannot be read stays where it is.
     fn relocate(&self, ino: Ino, range: Range<u64>, victims: &BTreeSet<SegmentId>) -> Result<()> {
-        let pieces = self.store.read(|view| contents::pin(view, ino, range))?;
+        let pieces = self.store.read(|view| contents::pin(view, ino, range.clone()))?;
         for (old, pinned) in
             pieces.iter().filter(|(extent, _)| victims.contains(&extent.span.segment))
         {
@@ -108,12 +109,11 @@ fn rewrite(txn: &mut Txn<'_>, ino: Ino, old: Extent, bytes: &[u8]) -> Result<()>
 }
 
 /// The file ranges that lie in a segment.
-fn extents_in(view: &View<'_>, segment: SegmentId) -> Result<Vec<(Ino, Range<u64>)>> {
+fn extents_in(store: &Store, segment: SegmentId) -> Result<Vec<(Ino, Range<u64>)>> {
     let mut extents = Vec::new();
-    for key in view.owners(segment) {
-        let key = key?;
+    for key in store.read(|view| view.owners(segment).collect::<pool::Result<Vec<_>>>())? {
         let (ino, rest) = Key::split_number(key.get(1..).unwrap_or_default())?;
-        if let Some(span) = view.get::<Span>(&key)? {
+        if let Some(span) = store.read(|view| view.get::<Span>(&key))? {
             let extent = Extent::ending_at(Key::split_number(rest)?.0, span)?;
             extents.push((Ino(ino), extent.start..extent.end()));
         }

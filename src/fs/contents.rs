@@ -62,14 +62,20 @@ impl Filesystem {
             return Ok(());
         }
         self.admit(bytes.len() as u64)?;
-        self.edit(ino, arrival, |txn, inode| {
+        let start = offset - offset % WINDOW;
+        let is_crowded = self.edit(ino, arrival, |txn, inode| {
+            let mut window = extent::overlapping(&txn.view(), ino, start..start + WINDOW);
+            let is_crowded = bytes.len() < TINY_WRITE && window.nth(MOST_EXTENTS - 2).is_some();
+            drop(window);
             extent::write(txn, ino, inode, offset, bytes)?;
             inode.size = inode.size.max(end);
-            if bytes.len() < TINY_WRITE {
-                self.defragment(txn, ino, inode, offset)?;
-            }
-            Ok(())
-        })
+            Ok(is_crowded)
+        })?;
+        // A neighbour that cannot be read is no reason to refuse the write.
+        if is_crowded && let Err(error) = self.defragment(ino, start) {
+            log::debug!("inode {} stays in pieces at {start}: {error}", ino.0);
+        }
+        Ok(())
     }
 
     pub fn allocate(
@@ -112,10 +118,12 @@ impl Filesystem {
     }
 
     /// The first offset from `offset` on that is in a hole. The end of the file is one.
-    pub fn seek_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
+    pub fn seek_hole(&self, ino: Ino, from: u64) -> Result<u64> {
+        // A view that runs again goes on from here.
+        let mut offset = from;
         self.store.read(|view| {
             let size = Inode::load_file(view, ino)?.size;
-            if offset >= size {
+            if from >= size {
                 return Err(Error::PastEnd);
             }
             for extent in extent::overlapping(view, ino, offset..size) {
@@ -178,24 +186,21 @@ impl Filesystem {
         }
     }
 
-    fn defragment(
-        &self,
-        txn: &mut Txn<'_>,
-        ino: Ino,
-        inode: &mut Inode,
-        offset: u64,
-    ) -> Result<()> {
-        let start = offset - offset % WINDOW;
-        let window = start..inode.size.min(start + WINDOW);
-        if extent::overlapping(&txn.view(), ino, window.clone()).nth(MOST_EXTENTS).is_none() {
-            return Ok(());
-        }
-        let mut bytes = vec![0; (window.end - start) as usize];
-        // A neighbour that cannot be read is no reason to refuse the write.
-        match self.fill(&pin(&txn.view(), ino, window)?, start, &mut bytes) {
-            Ok(()) => extent::write(txn, ino, inode, start, &bytes),
-            Err(_) => Ok(()),
-        }
+    fn defragment(&self, ino: Ino, start: u64) -> Result<()> {
+        let pin_window = |view: &View<'_>, inode: &Inode| {
+            let end = inode.size.clamp(start, start + WINDOW);
+            let pieces = pin(view, ino, start..end)?;
+            let extents: Vec<_> = pieces.iter().map(|(extent, _)| *extent).collect();
+            Ok::<_, Error>(((end, extents), pieces))
+        };
+        let (seen, pieces) = self.store.read(|view| pin_window(view, &Inode::load(view, ino)?))?;
+        let mut bytes = vec![0; (seen.0 - start) as usize];
+        self.fill(&pieces, start, &mut bytes)?;
+        self.update(ino, |txn, inode| {
+            // Another call may have changed the window while it was read.
+            let is_current = pin_window(&txn.view(), inode)?.0 == seen;
+            if is_current { extent::write(txn, ino, inode, start, &bytes) } else { Ok(()) }
+        })
     }
 
     /// Reads `pieces` into `out`, which starts at `offset` of the file, and zeroes the holes.

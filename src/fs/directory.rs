@@ -122,7 +122,7 @@ impl Filesystem {
         self.store.read(|view| {
             let ino = find(view, directory, name)?.ok_or(Error::NotFound)?.ino;
             let inode = Inode::load(view, ino)?;
-            self.hold(ino);
+            self.hold(view, ino);
             Ok((ino, inode))
         })
     }
@@ -148,9 +148,10 @@ impl Filesystem {
         mut take: impl FnMut(&Entry, Option<&Inode>) -> bool,
     ) -> Result<()> {
         self.list_with(directory, after, |view, entry| {
-            let taken = take(&entry, Inode::load(view, entry.ino).ok().as_ref());
+            let inode = Inode::load(view, entry.ino).ok();
+            let taken = view.check_whole().is_ok() && take(&entry, inode.as_ref());
             if taken && !entry.is_dot() {
-                self.hold(entry.ino);
+                self.hold(view, entry.ino);
             }
             taken
         })
@@ -163,15 +164,19 @@ impl Filesystem {
         after: u64,
         mut take: impl FnMut(&View<'_>, Entry) -> bool,
     ) -> Result<()> {
-        self.store.read(|view| {
-            for (count, entry) in entries(view, directory, after)?.enumerate() {
-                match entry.map(|entry| take(view, entry)) {
-                    Ok(true) => {}
-                    Err(error) if count == 0 => return Err(error),
-                    Ok(false) | Err(_) => break,
+        // A view that runs again goes on after the last entry that was taken.
+        let mut reached = after;
+        let listed = self.store.read(|view| {
+            for entry in entries(view, directory, reached)? {
+                let entry = entry?;
+                let offset = entry.offset;
+                if !take(view, entry) {
+                    break;
                 }
+                reached = offset;
             }
             Ok(())
-        })
+        });
+        if reached == after { listed } else { Ok(()) }
     }
 }

@@ -67,7 +67,9 @@ impl Error {
                 | pool::Error::InDoubt(_)
                 | pool::Error::Corrupt(_)
                 | pool::Error::Refused(_)
-                | pool::Error::Stopped,
+                | pool::Error::Stopped
+                | pool::Error::NotInMemory
+                | pool::Error::NotCarried,
             ) => libc::EIO,
         }
     }

@@ -11,7 +11,7 @@ use crate::store::{Key, Span, Txn, View};
 /// The most extents that one transaction removes.
 const STEP: usize = if cfg!(test) { 8 } else { 8192 };
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Extent {
     pub start: u64,
     pub span: Span,
@@ -96,26 +96,21 @@ pub fn write(
         cleared = punch(txn, ino, inode, cleared..end)?;
     }
     while !bytes.is_empty() {
+        // Looked up first: if that makes the transaction run again, the log has not had the bytes.
+        let key = keys::extents(ino).number(offset);
+        let before = if offset > 0 { txn.view().get::<Span>(&key)? } else { None };
         let span = txn.append(bytes);
-        let extent = join_to_previous(txn, ino, Extent { start: offset, span })?;
+        let mut extent = Extent { start: offset, span };
+        // It takes over the extent that it continues both in the file and in the log.
+        if let Some(before) =
+            before.filter(|it| (it.segment, it.end()) == (span.segment, span.offset))
+        {
+            txn.unlink(&key, before);
+            extent = Extent::ending_at(extent.end(), before.slice(0, before.length + span.length))?;
+        }
         txn.link(&extent.key(ino), extent.span);
         inode.stored += u64::from(span.length);
         (offset, bytes) = (extent.end(), &bytes[span.length as usize..]);
     }
     Ok(())
-}
-
-/// Takes over the extent before `new`, if `new` continues it both in the file and in the log.
-fn join_to_previous(txn: &mut Txn<'_>, ino: Ino, new: Extent) -> Result<Extent> {
-    if new.start == 0 {
-        return Ok(new);
-    }
-    let key = keys::extents(ino).number(new.start);
-    match txn.view().get::<Span>(&key)? {
-        Some(before) if (before.segment, before.end()) == (new.span.segment, new.span.offset) => {
-            txn.unlink(&key, before);
-            Extent::ending_at(new.end(), before.slice(0, before.length + new.span.length))
-        }
-        _ => Ok(new),
-    }
 }

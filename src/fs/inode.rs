@@ -3,12 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::cursor::LAST_DOT;
-use super::{Error, Result, keys};
+use super::{Error, Ino, Result, keys};
 use crate::store::{Txn, View};
-
-/// Never used for a second file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Ino(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {

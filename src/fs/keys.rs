@@ -1,7 +1,12 @@
 //! The keys that a filesystem keeps in the store. Functions in the plural give a prefix.
 
-use super::Ino;
+use serde::{Deserialize, Serialize};
+
 use crate::store::Key;
+
+/// Never used for a second file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Ino(pub u64);
 
 /// The next inode number, and how many are in use.
 pub fn census() -> Key {

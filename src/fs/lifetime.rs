@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
 use super::{Filesystem, Ino, Inode, Kind, Result, extent, keys};
-use crate::store::{Key, Txn};
+use crate::store::{Key, Txn, View};
 
 #[derive(Default)]
 pub(super) struct Holds {
@@ -35,7 +35,8 @@ pub(super) fn note_unfinished(txn: &mut Txn<'_>, ino: Ino) {
 
 impl Filesystem {
     /// Called inside the view that found the inode, so that it cannot be deleted in between.
-    pub(super) fn hold(&self, ino: Ino) {
+    pub(super) fn hold(&self, view: &View<'_>, ino: Ino) {
+        assert!(view.check_whole().is_ok(), "an inode is held by a call that will run again");
         *self.holds.lock().counts.entry(ino).or_default() += 1;
     }
 
@@ -113,6 +114,10 @@ impl Filesystem {
     }
 
     fn delete(&self, txn: &mut Txn<'_>, ino: Ino, inode: &Inode) -> Result<()> {
+        assert!(
+            inode.links == 0 && !inode.untrimmed,
+            "an inode is deleted before its names or bytes"
+        );
         if inode.kind() == Kind::Symlink {
             txn.delete(&keys::symlink(ino));
         }

@@ -19,6 +19,7 @@ mod rename;
 mod tests;
 mod walk;
 mod xattr;
+mod xattr_calls;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -33,11 +34,12 @@ pub use attributes::Changes;
 pub use contents::Allocation;
 pub use directory::Entry;
 pub use error::{Error, Result};
-pub use inode::{Ino, Inode, Kind, Time};
+pub use inode::{Inode, Kind, Time};
+pub use keys::Ino;
 use lifetime::Holds;
 pub use namespace::NewNode;
 pub use rename::Rename;
-pub use xattr::SetXattr;
+pub use xattr_calls::SetXattr;
 
 pub const MAX_NAME: usize = 255;
 
@@ -103,7 +105,7 @@ impl Filesystem {
     }
 
     /// Runs a change that takes space. If there is none, it first frees what can be freed.
-    fn grow<T>(&self, bytes: usize, change: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+    fn grow<T>(&self, bytes: usize, change: impl FnMut(&mut Txn<'_>) -> Result<T>) -> Result<T> {
         self.admit(bytes as u64)?;
         self.store.write(change)
     }

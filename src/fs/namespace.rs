@@ -55,7 +55,8 @@ impl Filesystem {
                 }
             }
             inode.save(txn, ino);
-            self.hold(ino);
+            txn.view().check_whole()?;
+            self.hold(&txn.view(), ino);
             if name.is_none() {
                 self.holds.lock().orphan(ino);
             }
@@ -78,7 +79,8 @@ impl Filesystem {
             directory::bind(txn, parent, name, Some((ino, inode.kind())), now)?;
             (inode.links, inode.ctime) = (inode.links + 1, now);
             inode.save(txn, ino);
-            self.hold(ino);
+            txn.view().check_whole()?;
+            self.hold(&txn.view(), ino);
             Ok(inode)
         })
     }

@@ -3,12 +3,14 @@
 use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tempfile::TempDir;
 
 use super::contents::{MOST_EXTENTS, WINDOW};
 use super::{Error, Filesystem, Ino, Kind, NewNode, Rename, directory, extent};
 use crate::code::Code;
+use crate::member::queue::{Dispatcher, Queue};
 use crate::member::{Access, Address, Directory};
 use crate::pool::{Pool, Settings};
 use crate::store::{Limits, Store};
@@ -17,9 +19,16 @@ use crate::system::clock::SystemClock;
 fn filesystem() -> (TempDir, Filesystem) {
     let place = TempDir::new().unwrap();
     let members = ["1", "2"].map(|name| Address::Directory(place.path().join(name).into()));
+    let dispatcher = Dispatcher::new(Arc::new(SystemClock::default()), Duration::from_hours(1));
     let settings = Settings {
-        connect: Arc::new(|address| Ok(Arc::new(Directory::new(address.to_string().as_ref())))),
-        clock: Arc::new(SystemClock::default()),
+        dispatcher: dispatcher.clone(),
+        connect: Arc::new(move |address| {
+            Ok(Queue::new(
+                Arc::new(Directory::new(address.to_string().as_ref())),
+                dispatcher.clone(),
+            ))
+        }),
+        pass_locked: false,
         seed: 1,
         holder: "a test".into(),
         access: Access::Write,

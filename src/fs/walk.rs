@@ -54,7 +54,7 @@ impl Filesystem {
 
     /// The first `most` paths, from the top of the volume, of which some part cannot be read.
     pub fn unrecoverable(&self, most: usize) -> Vec<PathBuf> {
-        let (doubtful, mut paths) = (self.pool().doubtful(), BTreeSet::new());
+        let (doubtful, mut paths) = (self.pool().health().unsound, BTreeSet::new());
         if !doubtful.is_empty() {
             let _cut_short = self.walk(|path, found| {
                 let read = found.and_then(|(ino, inode)| self.try_reading(ino, &inode, &doubtful));

@@ -1,7 +1,9 @@
 //! Translates FUSE calls into calls on the filesystem. The only layer that knows fuser.
 
 mod caller;
+mod context;
 mod convert;
+mod dispatch;
 mod operations;
 mod options;
 mod pages;
@@ -13,10 +15,12 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use crate::volume::Volume;
+use context::Context;
+use dispatch::Dispatch;
 use operations::Operations;
 pub use options::Options;
 
-/// Enough threads for calls that wait on disks or servers, whatever the number of cores.
+/// Twice the cores, within these bounds. One more only passes calls on.
 const THREADS: (usize, usize) = (4, 16);
 
 pub struct Session(fuser::Session<Operations>);
@@ -30,12 +34,14 @@ impl Session {
         options: &Options,
     ) -> io::Result<Self> {
         let mut config = options.config(source);
-        config.n_threads = Some(
-            (2 * thread::available_parallelism().map_or(1, usize::from))
-                .clamp(THREADS.0, THREADS.1),
-        );
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let threads = (2 * cores).clamp(THREADS.0, THREADS.1) + 1;
+        config.n_threads = Some(threads);
         let kernel = Arc::new(OnceLock::new());
-        let operations = Operations::new(volume.clone(), options, kernel.clone());
+        let operations = Operations(Dispatch::new(
+            Context::new(volume.clone(), options, kernel.clone()),
+            threads,
+        ));
         let session = fuser::Session::new(operations, point, &config)?;
         let kernel = kernel.get_or_init(|| session.notifier()).clone();
         volume.on_newer_state(Box::new(move |ino| {

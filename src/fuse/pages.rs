@@ -1,54 +1,13 @@
 //! Has the kernel write back a file's dirty pages, for calls that it sends without doing so.
 
-use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
 
 use fuser::{Errno, INodeNo, Notifier};
-use parking_lot::Mutex;
 
 use crate::fs::Ino;
 
-/// The pages arrive as calls, so some threads must stay free to answer those.
-const MOST_WAITING: usize = super::THREADS.0 / 2;
-
-type Call<C> = Box<dyn FnOnce(&C, Pages<'_>) + Send>;
-
-/// Lends `Pages` to a few calls at a time, and queues the others without holding their threads.
-pub struct Flusher<C> {
-    /// Set as soon as the session exists, before it answers any call.
-    kernel: Arc<OnceLock<Notifier>>,
-    queue: Mutex<Queue<C>>,
-}
-
-struct Queue<C> {
-    calls: VecDeque<Call<C>>,
-    threads: usize,
-}
-
 #[derive(Clone, Copy)]
-pub struct Pages<'a>(&'a Notifier);
-
-impl<C> Flusher<C> {
-    pub fn new(kernel: Arc<OnceLock<Notifier>>) -> Self {
-        Self { kernel, queue: Mutex::new(Queue { calls: VecDeque::new(), threads: 0 }) }
-    }
-
-    /// Runs `call` on this thread, or leaves it to one that is running another.
-    pub fn run(&self, context: &C, call: impl FnOnce(&C, Pages<'_>) + Send + 'static) {
-        let pages = Pages(self.kernel.wait());
-        let mut queue = self.queue.lock();
-        queue.calls.push_back(Box::new(call));
-        if queue.threads == MOST_WAITING {
-            return;
-        }
-        queue.threads += 1;
-        while let Some(call) = queue.calls.pop_front() {
-            parking_lot::MutexGuard::unlocked(&mut queue, || call(context, pages));
-        }
-        queue.threads -= 1;
-    }
-}
+pub struct Pages<'a>(pub &'a Notifier);
 
 impl Pages<'_> {
     /// Returns once the filesystem has the dirty pages in `range`. FUSE can ask for them only by

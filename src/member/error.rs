@@ -1,6 +1,7 @@
 //! Why a member could not do what was asked. The caller adds which member it was.
 
 use std::io;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +26,9 @@ pub enum Error {
     Refused(String),
     #[error("{0}")]
     Io(String),
+    /// A call has missed this deadline, and may still take effect. Only a queue says so.
+    #[error("does not answer: a call has taken more than {}", humantime::format_duration(*.0))]
+    Overdue(Duration),
 }
 
 impl From<io::Error> for Error {

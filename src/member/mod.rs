@@ -1,7 +1,7 @@
 //! A member is a place that keeps shards: a directory, a shard server or an S3 prefix.
 //!
-//! This layer holds the one trait that they share, the formats of what they keep, and the work
-//! that helpers and newcomers do in a repair. It knows nothing of files or of placement.
+//! This layer holds the one trait that they share, the formats of what they keep, and the queue
+//! in front of each. It knows nothing of files or of placement.
 
 mod address;
 mod bucket;
@@ -11,15 +11,14 @@ mod directory;
 pub mod disk;
 pub mod envelope;
 mod error;
-pub mod exchange;
 mod label;
 mod name;
+mod progress;
+pub mod queue;
 pub mod remote;
 pub mod runtime;
 pub mod shard;
 mod site;
-
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -40,8 +39,8 @@ pub const SECTOR: usize = 4096;
 /// Ballast is held in multiples of this.
 pub const BALLAST_PIECE: u64 = 512 << 10;
 
-/// A flat store of named objects. Every call returns within a bounded time where a network is
-/// involved, and every change but a deletion is durable when its call returns.
+/// A flat store of named objects. Every change but a deletion is durable when its call returns.
+/// A call may take any time, so a volume makes them all through a [`queue::Queue`].
 pub trait Member: Send + Sync {
     fn address(&self) -> &Address;
 
@@ -59,6 +58,10 @@ pub trait Member: Send + Sync {
     /// Closes whatever would keep the member's disk from being unmounted, until the next `attach`.
     fn detach(&self) {}
 
+    /// Says that nobody waits for the calls under way any more. They should end as soon as they can,
+    /// and the member may then need another `attach`. It never waits.
+    fn abandon(&self) {}
+
     /// Stores the label, after which writers of older epochs can change nothing.
     /// [`Error::Fenced`] if the member has seen a newer epoch.
     fn claim(&self, label: &Label) -> Result<()>;
@@ -68,6 +71,11 @@ pub trait Member: Send + Sync {
 
     /// Fills `buffer` from `offset`, and returns fewer bytes only at the end of the object.
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize>;
+
+    /// Fills all of `buffer` if the bytes are in memory, and otherwise returns false. It never waits.
+    fn read_cached(&self, _name: Name, _offset: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
 
     /// A whole root or journal. A journal may end in zeros, and has zeros where a piece is missing.
     fn read_all(&self, name: Name) -> Result<Vec<u8>>;
@@ -109,9 +117,6 @@ pub trait Upload: Send {
     fn write(&mut self, bytes: &[u8]) -> Result<()>;
     fn commit(self: Box<Self>) -> Result<()>;
 }
-
-/// Turns an address into a member, with whatever keys that takes. It contacts nobody.
-pub type Connect = Arc<dyn Fn(&Address) -> Result<Arc<dyn Member>> + Send + Sync>;
 
 /// Readers share a member; a writer has it alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

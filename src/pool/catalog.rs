@@ -4,16 +4,16 @@
 //! for as long as anyone holds its `Arc`: a reader, a writer, or the catalog itself on behalf of a
 //! root that is still the newest.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::Segment;
+use super::segment::Segment;
 use crate::code::ShardIndex;
 use crate::member::{JournalId, MemberId, Name, SegmentId};
 
-#[derive(Default)]
 pub struct Catalog(RwLock<Inner>);
 
 #[derive(Default)]
@@ -29,12 +29,86 @@ struct Inner {
     strays: Vec<(MemberId, Name)>,
     /// Journals before this one are garbage.
     journal: JournalId,
+    next_id: SegmentId,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Version(u64);
 
 impl Catalog {
+    pub(super) fn new(next_id: SegmentId) -> Self {
+        Self(RwLock::new(Inner { next_id, ..Inner::default() }))
+    }
+
+    pub fn new_id(&self) -> SegmentId {
+        let mut inner = self.0.write();
+        let next = SegmentId(inner.next_id.0.saturating_add(1));
+        std::mem::replace(&mut inner.next_id, next)
+    }
+
+    /// No segment so far has this id, or a greater one.
+    pub fn next_id(&self) -> SegmentId {
+        self.0.read().next_id
+    }
+
+    /// Keeps `new_id` clear of an id that the journal has brought back.
+    pub fn reserve_id(&self, id: SegmentId) {
+        let mut inner = self.0.write();
+        inner.next_id = inner.next_id.max(SegmentId(id.0.saturating_add(1)));
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.read().current.is_empty()
+    }
+
+    /// The bytes of current shards on each member.
+    pub fn stored_bytes(&self) -> BTreeMap<MemberId, u64> {
+        let mut stored = BTreeMap::new();
+        for segment in self.all() {
+            for (_, member) in segment.placement() {
+                *stored.entry(member).or_default() += segment.layout().shard_bytes();
+            }
+        }
+        stored
+    }
+
+    pub(super) fn holders(&self) -> BTreeSet<MemberId> {
+        self.stored_bytes().into_keys().collect()
+    }
+
+    /// Has repair try every segment again.
+    pub fn retry_unrecoverable(&self) {
+        self.all().iter().for_each(|segment| segment.set_unrecoverable(false));
+    }
+
+    /// When the segment's repair was first held back: `now`, unless it has been before.
+    /// That is stored, so that remounting does not put a deadline off.
+    pub fn lacking_since(&self, segment: &Segment, now: Duration) -> Duration {
+        match segment.set_lacking_since(now.as_secs(), true) {
+            0 => {
+                self.touch(segment.id());
+                now
+            }
+            since => Duration::from_secs(since),
+        }
+    }
+
+    /// The segment's repair is no longer held back.
+    pub fn stop_waiting(&self, segment: &Segment) {
+        if segment.set_lacking_since(0, false) != 0 {
+            self.touch(segment.id());
+        }
+    }
+
+    /// Takes note of a shard that has been written again.
+    pub fn rewritten(&self, segment: &Segment, index: ShardIndex) {
+        segment.set_missing(index, false);
+        if segment.set_suspect(index, false) {
+            self.touch(segment.id());
+        }
+        self.stop_waiting(segment);
+    }
+
     pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
         self.0.read().current.get(&id).cloned()
     }
@@ -55,7 +129,8 @@ impl Catalog {
 
     /// Forgets everything, deletes nothing, and takes over all that `other` knows.
     pub fn replace_with(&self, other: &Self) {
-        *self.0.write() = std::mem::take(&mut *other.0.write());
+        let (mut ours, theirs) = (self.0.write(), std::mem::take(&mut *other.0.write()));
+        *ours = Inner { next_id: ours.next_id.max(theirs.next_id), ..theirs };
     }
 
     /// Makes a segment current that a checkpoint has recorded, or is recording.
@@ -95,7 +170,7 @@ impl Catalog {
     }
 
     /// Notes that a segment's marks have changed.
-    pub fn touch(&self, id: SegmentId) {
+    pub(super) fn touch(&self, id: SegmentId) {
         self.0.write().record_change(id, None);
     }
 
@@ -111,6 +186,7 @@ impl Catalog {
 
     pub fn settle(&self, durable: Version) {
         let mut inner = self.0.write();
+        assert!(durable <= inner.version, "a checkpoint has recorded changes that were never made");
         inner.changed.retain(|_, version| *version > durable);
         inner.superseded.retain(|(version, _)| *version > durable);
     }
@@ -132,6 +208,11 @@ impl Catalog {
 
     pub(super) fn retire_journals_before(&self, journal: JournalId) {
         self.0.write().journal = journal;
+    }
+
+    /// Whether anything refers to this object, or may come to.
+    pub(super) fn wants(&self, member: MemberId, name: Name) -> bool {
+        self.0.read().wants(member, name)
     }
 
     pub(super) fn note_stray(&self, member: MemberId, name: Name) {

@@ -3,18 +3,21 @@
 //! A member that leaves keeps a root which leads to its successors. If it is then emptied, or was
 //! away when it left, an old list of members looks just like a volume that has lost a directory.
 //! No member can tell the two apart. These notes can, and a volume mounts without them.
+//!
+//! They only raise a doubt, and are never followed: the old members may be a backup, put back.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::root::{MemberRecord, Root};
-use super::{Pool, Seat, Settings};
+use super::membership::{MemberState, Members};
+use super::record::{MemberRecord, Root};
+use super::roots::Roots;
+use super::settings::Settings;
 use crate::member::{Address, Identity, JournalId, envelope};
 
 const MAGIC: &envelope::Magic = b"MENDLEFT";
@@ -27,9 +30,9 @@ pub struct Departure {
     pub successors: Vec<Address>,
 }
 
-/// The members of `root` that are known to have left since it was written.
-pub fn since(settings: &Settings, root: &Root) -> Vec<Departure> {
-    let Some(directory) = &settings.notes else { return Vec::new() };
+/// The last member of `root` that is known to have left since it was written.
+pub fn since(settings: &Settings, root: &Root) -> Option<Departure> {
+    let directory = settings.notes.as_ref()?;
     let departure = |record: &MemberRecord| {
         let path = path(directory, Identity { volume: root.volume, member: record.id });
         let note = read(&path)
@@ -38,24 +41,21 @@ pub fn since(settings: &Settings, root: &Root) -> Vec<Departure> {
         // A copy of the volume has the same ids, at other addresses.
         (note.address == record.address && !record.detached && note.root > root.id).then_some(note)
     };
-    root.members.iter().filter_map(departure).collect()
+    root.members.iter().filter_map(departure).max_by_key(|it| it.root)
 }
 
-impl Pool {
-    /// It must come after the root that does without them is durable.
-    pub fn note_departures(&self, gone: &[Arc<Seat>]) {
-        let (Some(directory), Some(epoch)) = (&self.settings.notes, self.epoch()) else { return };
-        let root = JournalId { epoch, checkpoint: self.checkpoint.load(Relaxed) };
-        for seat in gone {
-            let successors = self.seats().iter().map(|seat| seat.address.clone()).collect();
-            let note = Departure { address: seat.address.clone(), root, successors };
-            if let Err(error) = write(directory, self.identity(seat.id), &note) {
-                log::warn!(
-                    "cannot note in {} that {} has left: {error}; take it out of fstab and of every list of members",
-                    directory.display(),
-                    seat.address
-                );
-            }
+/// It must come after the root that does without them is durable.
+pub fn note(settings: &Settings, roots: &Roots, members: &Members, gone: &[Arc<MemberState>]) {
+    let (Some(directory), Some(root)) = (&settings.notes, roots.last()) else { return };
+    for member in gone {
+        let successors = members.iter().map(|member| member.address.clone()).collect();
+        let note = Departure { address: member.address.clone(), root, successors };
+        if let Err(error) = write(directory, roots.identity(member.id), &note) {
+            log::warn!(
+                "cannot note in {} that {} has left: {error}; take it out of fstab and of every list of members",
+                directory.display(),
+                member.address
+            );
         }
     }
 }

@@ -1,11 +1,11 @@
 //! Finds a volume's members and its newest root, starting from the addresses that were named.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use super::departures::{self, Departure};
-use super::root::{MemberRecord, Root, Rot};
-use super::{Error, Result, Role, Settings};
+use super::error::{Error, Result};
+use super::record::{MemberRecord, Role, Root, Rot};
+use super::settings::Settings;
+use crate::member::queue::{Class, Queue, Queued};
 use crate::member::{
     self, Address, Contents, Identity, Member, MemberId, Name, Probe, Site, VolumeId,
 };
@@ -13,7 +13,7 @@ use crate::member::{
 /// An address, and what was found there.
 pub struct Visit {
     pub address: Address,
-    pub member: member::Result<Arc<dyn Member>>,
+    pub queue: member::Result<Queue>,
     pub probe: member::Result<Probe>,
     /// `None` unless it holds a member of the volume.
     pub root: Option<member::Result<Root>>,
@@ -25,15 +25,23 @@ pub struct Discovery {
     /// Each member's record, brought up to date, and the place that stands for it.
     pub members: Vec<(MemberRecord, Option<Visit>)>,
     pub warnings: Vec<String>,
-    /// A member that has left since that root, which is therefore not the newest.
-    pub departed: Option<Departure>,
 }
 
 impl Visit {
     pub fn new(settings: &Settings, address: &Address) -> Self {
-        let member = (settings.connect)(address);
-        let probe = member.clone().and_then(|member| member.probe());
-        Self { address: address.clone(), member, probe, root: None, named: true }
+        let queue = (settings.connect)(address);
+        let probe = queue.clone().and_then(|queue| queue.with(Class::Journal).probe());
+        Self { address: address.clone(), queue, probe, root: None, named: true }
+    }
+
+    fn io(&self) -> Option<Queued> {
+        Some(self.queue.as_ref().ok()?.with(Class::Journal))
+    }
+
+    /// Why it cannot be used, if another process has its lock.
+    fn locked(&self) -> Option<Error> {
+        let Some(Err(error @ member::Error::Busy(_))) = &self.root else { return None };
+        Some(Error::member(&self.address, error.clone()))
     }
 
     fn volume(&self) -> Option<VolumeId> {
@@ -90,7 +98,7 @@ impl Visit {
         let Contents::Member { identity, .. } = self.probe.as_ref().ok()?.contents else {
             return None;
         };
-        let member = self.member.as_ref().ok()?;
+        let member = self.io()?;
         member
             .attach(identity, settings.access)
             .and_then(|()| member.list())
@@ -128,11 +136,11 @@ impl Visit {
 
     /// Locks the member before reading its root, so that no other mount can move it on.
     fn enter(&mut self, settings: &Settings, volume: VolumeId) -> Result<()> {
-        let (Some(id), Ok(member)) = (self.holds(volume), &self.member) else { return Ok(()) };
+        let (Some(id), Some(member)) = (self.holds(volume), self.io()) else { return Ok(()) };
         let attached = member.attach(Identity { volume, member: id }, settings.access);
-        let root = attached.and_then(|()| Root::read(&**member, volume));
+        let root = attached.and_then(|()| Root::read(&member, volume));
         self.root = Some(match root {
-            Err(error @ (member::Error::Busy(_) | member::Error::Refused(_))) => {
+            Err(error @ member::Error::Refused(_)) => {
                 return Err(Error::member(&self.address, error));
             }
             root => root,
@@ -156,7 +164,9 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
             .try_for_each(|it| it)?;
         entered = visits.len();
 
-        let root = newest_root(&visits)?;
+        let root = newest_root(&visits);
+        check_unlocked(settings, &visits, root.as_ref().ok())?;
+        let root = root?;
         // A copy of a volume records the original's addresses, and must never touch them.
         if visits.iter().any(|visit| visit.named && visit.may_be_copy(settings, &root)) {
             visits.retain(|visit| visit.named);
@@ -168,21 +178,24 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
             };
             visits.iter().any(stands_for)
         };
-        let listed = root.members.iter().filter(|record| !record.detached && !is_seen(record));
-        let mut unseen: Vec<_> = listed.map(|record| &record.address).collect();
-        let mut departed = departures::since(settings, &root);
-        for address in departed.iter().flat_map(|it| &it.successors) {
-            if !unseen.contains(&address) && visits.iter().all(|it| it.address != *address) {
-                unseen.push(address);
-            }
-        }
+        let unseen: Vec<_> =
+            root.members.iter().filter(|record| !record.detached && !is_seen(record)).collect();
         if unseen.is_empty() {
-            departed.sort_by_key(|it| it.root);
-            return Ok(Discovery { departed: departed.pop(), ..assign(root, visits) });
+            return Ok(assign(root, visits));
         }
-        let visit = |address| Visit { named: false, ..Visit::new(settings, address) };
+        let visit =
+            |record: &MemberRecord| Visit { named: false, ..Visit::new(settings, &record.address) };
         visits.extend(settings.each(unseen, visit));
     }
+}
+
+/// Fewer than k members are no use to another mount, so a few that are locked can count as absent.
+/// That rests on the quorum, which a rollback waives.
+fn check_unlocked(settings: &Settings, visits: &[Visit], root: Option<&Root>) -> Result<()> {
+    let bearable =
+        root.filter(|_| settings.pass_locked && !settings.accept_rollback).map(|root| root.code);
+    let bearable = bearable.map_or(0, |code| code.parity().min(code.data() - 1));
+    visits.iter().filter_map(Visit::locked).nth(bearable).map_or(Ok(()), Err)
 }
 
 /// Comes before the locks, because a second way to one member would wait for the first.
@@ -244,11 +257,16 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
         let holds = |visit: &mut Visit| visit.holds(root.volume) == Some(record.id);
         members.push((record.clone(), visits.extract_if(.., holds).next()));
     }
+    // Cloned disks have one UUID, so a directory says whose it is only if no other has its location.
+    let owner_of = |visit: &Visit| {
+        let is_local = |address: &Address| address.directory().is_some();
+        let mut owners = root.members.iter().filter(|record| visit.is_home_of(record));
+        let only =
+            owners.next().filter(|_| owners.next().is_none() && visit.vacancy().is_some())?;
+        (!only.detached && is_local(&only.address) && is_local(&visit.address)).then_some(only.id)
+    };
     for (record, place) in members.iter_mut().filter(|(_, place)| place.is_none()) {
-        let emptied = |visit: &mut Visit| {
-            !record.detached && visit.vacancy().is_some() && visit.is_home_of(record)
-        };
-        *place = visits.extract_if(.., emptied).next();
+        *place = visits.extract_if(.., |visit| owner_of(visit) == Some(record.id)).next();
     }
     for (record, place) in members.iter_mut().filter(|(_, place)| place.is_none()) {
         *place = visits.extract_if(.., |visit| visit.address == record.address).next();
@@ -262,7 +280,13 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
         };
         let vacant = |visit: &Visit| visit.vacancy().is_some();
         *place = visits.extract_if(.., |visit| vacant(visit) && former(visit).is_some()).next();
-        if let Some(former) = place.as_ref().and_then(former) {
+        // On any other disk, the place only shows that this member's own is absent.
+        let is_theirs = |visit: &&Visit| {
+            let at_home =
+                |former: &MemberRecord| visit.vacancy().is_some_and(|it| it.is_at(&former.home));
+            former(visit).is_some_and(at_home)
+        };
+        if let Some(former) = place.as_ref().filter(is_theirs).and_then(former) {
             record.home = former.home.clone();
         }
     }
@@ -283,7 +307,7 @@ fn assign(root: Root, mut visits: Vec<Visit>) -> Discovery {
             ),
         })
         .collect();
-    Discovery { root, members, warnings, departed: None }
+    Discovery { root, members, warnings }
 }
 
 /// A root of the first release has only mount points. A member that is there vouches for the

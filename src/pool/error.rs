@@ -30,6 +30,12 @@ pub enum Error {
         "interrupted, because the volume is being unmounted or made read-only; the next mount carries on"
     )]
     Stopped,
+    /// The store fetches them without its lock and tries again, so no caller sees this.
+    #[error("the bytes are not in memory")]
+    NotInMemory,
+    /// The store then writes a checkpoint that needs no journal.
+    #[error("the next journal cannot take the changes that were made during a checkpoint")]
+    NotCarried,
 }
 
 impl Error {

@@ -1,9 +1,12 @@
 //! How far the segments are from loss.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::{Pool, Segment, ShardSet};
-use crate::member::{MemberId, SegmentId};
+use super::catalog::Catalog;
+use super::membership::Members;
+use super::segment::Segment;
+use crate::member::SegmentId;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Health {
@@ -13,73 +16,42 @@ pub struct Health {
     pub lacking_bytes: u64,
     /// Segments with fewer than k shards within reach.
     pub unreadable: u64,
-    /// Segments with fewer than k sound shards. Unless a repair can mend them row by row, some of
-    /// their bytes are lost.
-    pub hopeless: u64,
+    /// Segments with fewer than k sound shards. Unless a repair can make them whole row by row,
+    /// some of their bytes are lost.
+    pub unsound: BTreeSet<SegmentId>,
     /// How many more members may go.
     pub can_lose: usize,
 }
 
-/// The members that can be read, as of one moment.
-#[derive(PartialEq)]
-pub struct Reach(BTreeSet<MemberId>);
-
-impl Reach {
-    /// The shards that cannot be read at all.
-    pub fn absent(&self, segment: &Segment) -> ShardSet {
-        let away: ShardSet = segment
-            .placement()
-            .filter(|(_, member)| !self.0.contains(member))
-            .map(|(index, _)| index)
-            .collect();
-        away | segment.missing()
-    }
-
-    /// The shards that are absent or cannot be trusted.
-    pub fn lacking(&self, segment: &Segment) -> ShardSet {
-        self.absent(segment) | segment.suspect()
-    }
-}
-
-impl Pool {
-    pub fn reach(&self) -> Reach {
-        Reach(
-            self.roster
-                .read()
-                .seats
-                .values()
-                .filter(|seat| seat.state().is_readable())
-                .map(|seat| seat.id)
-                .collect(),
-        )
-    }
-
-    pub fn health(&self) -> Health {
-        let (reach, code) = (self.reach(), self.code());
-        let takers = self.seats().iter().filter(|seat| seat.takes_shards()).count();
-        let mut health = Health {
-            can_lose: takers.min(code.shards()).saturating_sub(code.data()),
-            ..Health::default()
-        };
-        for segment in self.catalog.all() {
-            let (lacking, parity) = (reach.lacking(&segment).len(), segment.code().parity());
+impl Health {
+    pub fn of(members: &Members, catalog: &Catalog) -> Self {
+        let code = members.code();
+        let can_lose = members.takers().len().min(code.shards()).saturating_sub(code.data());
+        let mut health = Self { can_lose, ..Self::default() };
+        for segment in catalog.all() {
+            let (absent, parity) = (members.absent(&segment), segment.code().parity());
+            let lacking = (absent | segment.suspect()).len();
             health.segments += 1;
             health.lacking += u64::from(lacking > 0);
             health.lacking_bytes += lacking as u64 * segment.layout().shard_bytes();
-            health.unreadable += u64::from(reach.absent(&segment).len() > parity);
-            health.hopeless += u64::from(lacking > parity);
+            health.unreadable += u64::from(absent.len() > parity);
+            health.unsound.extend((lacking > parity).then(|| segment.id()));
             health.can_lose = health.can_lose.min(parity.saturating_sub(lacking));
         }
         health
     }
+}
 
-    /// The segments in which some bytes may be unreadable.
-    pub fn doubtful(&self) -> BTreeSet<SegmentId> {
-        let reach = self.reach();
-        let segments = self.catalog.all().into_iter();
-        segments
-            .filter(|segment| reach.lacking(segment).len() > segment.code().parity())
-            .map(|segment| segment.id())
-            .collect()
-    }
+/// Whether some read or write that works now would fail without the members that are late.
+pub fn needs_late_members(members: &Members, catalog: &Catalog, writes: bool) -> bool {
+    let rest = members.without_late();
+    let is_needed_by = |segment: &Arc<Segment>| {
+        let parity = segment.code().parity();
+        rest.lacking(segment).len() > parity && members.lacking(segment).len() <= parity
+    };
+    (writes && members.check_writable(None).is_ok() && rest.check_writable(None).is_err())
+        || (members.check_readable().is_ok()
+            && rest.check_readable().is_err()
+            && catalog.is_empty())
+        || catalog.all().iter().any(is_needed_by)
 }

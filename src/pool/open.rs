@@ -2,20 +2,23 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use super::claim::Basis;
+use super::changes::check_new_members;
+use super::claim::RecoveryPoint;
 use super::discover::{Discovery, Visit, discover};
-use super::journal::Replay;
-use super::membership::check_new_members;
 use super::quorum::{Answer, has_quorum};
-use super::root::{MemberRecord, Root};
-use super::{Catalog, Chores, Error, Pool, Result, Roster, Seat, Settings, State};
+use super::record::{MemberRecord, PendingJobs, Root};
+use super::replay::{self, Replay};
+use super::{
+    Catalog, Depth, Error, MemberState, Membership, Pool, Prober, Result, Roots, SegmentIo,
+    Settings, departures, health,
+};
 use crate::code::Code;
 use crate::member::{
-    Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId, VolumeId,
+    self, Access, Address, Contents, Epoch, Identity, JournalId, MemberId, Probe, SegmentId,
+    VolumeId,
 };
 
 /// A pool that has been found but not yet written to.
@@ -25,8 +28,8 @@ pub struct Opened {
     pub contents: Vec<u8>,
     pub journal: Vec<Vec<u8>>,
     pub warnings: Vec<String>,
-    pub basis: Basis,
-    /// Why newer changes may lie beyond the basis. A mount does not write while there is a doubt.
+    pub point: RecoveryPoint,
+    /// Why newer changes may lie beyond that point. A mount does not write while there is a doubt.
     pub doubt: Option<Error>,
 }
 
@@ -66,14 +69,20 @@ impl Pool {
             next_member: MemberId(members.len() as u32 + 1),
             journal: Vec::new(),
             next_segment: SegmentId(1),
-            chores: Chores { scrubbed_at: settings.clock.wall().as_secs(), ..Chores::default() },
+            jobs: PendingJobs {
+                scrubbed_at: settings.clock().wall().as_secs(),
+                ..PendingJobs::default()
+            },
             contents: Vec::new(),
         };
         let pool = Self::assemble(settings, addresses, &root, members);
-        pool.check_sites(&pool.seats())?;
-        pool.draw_epoch(Epoch::default());
-        pool.seats().iter().try_for_each(|seat| pool.format(seat))?;
-        pool.look(true);
+        let members = pool.members();
+        let new: Vec<_> = members.iter().map(|member| &**member).collect();
+        pool.placement().check_sites(&new)?;
+        pool.begin_epoch(Epoch::default());
+        pool.format(&new)?;
+        pool.check_online(&new)?;
+        pool.prober.probe(Depth::Full);
         Ok(pool)
     }
 
@@ -88,8 +97,8 @@ impl Pool {
         named: &[Address],
         new_disks: &[MemberRecord],
     ) -> Result<Opened> {
-        let Discovery { mut root, mut members, mut warnings, departed } =
-            discover(&settings, named)?;
+        let Discovery { mut root, mut members, mut warnings } = discover(&settings, named)?;
+        let departed = departures::since(&settings, &root);
         for (record, _) in &mut members {
             let is_it =
                 |new: &&MemberRecord| (new.id, &new.address) == (record.id, &record.address);
@@ -116,33 +125,32 @@ impl Pool {
         let quorum = has_quorum(root.code, &members.iter().map(answer).collect::<Vec<_>>());
 
         let pool = Self::assemble(settings, named, &root, members);
-        pool.look(false);
-        let Replay { records: journal, doubt, .. } = pool.read_journal(&root, &rooted);
+        pool.prober.probe(Depth::Quick);
+        let Replay { records: journal, proves_root: acknowledged, doubt, .. } =
+            replay::read(&pool.settings, &pool.members(), &root, &rooted);
         let outdated = departed.map(|it| Error::Unavailable {
             what: format!("{} has left the volume, which has gone on elsewhere", it.address),
             absent: it.successors.iter().map(Address::to_string).collect(),
         });
         let mut doubt = outdated.or(doubt).or_else(|| {
             (!quorum).then(|| {
-                pool.unavailable(
+                pool.members().unavailable(
                     "too few members answer to be sure that this is the newest state of the volume"
                         .into(),
                 )
             })
         });
-        if pool.settings.accept_rollback && pool.access() == Access::Write {
+        if pool.settings.accept_rollback && pool.roots.access() == Access::Write {
             warnings.extend(
                 doubt.take().map(|it| format!("giving up any newer state, as asked: {it}")),
             );
-            for seat in pool.seats() {
-                let out = seat.state() != State::Online;
-                seat.seen.lock().given_up = out;
-            }
+            pool.membership.give_up_absent();
         }
         let (contents, records) = (std::mem::take(&mut root.contents), journal.len());
         let accept_rollback = pool.settings.accept_rollback;
-        let basis = Basis { epoch: newest, root, rooted, records, accept_rollback };
-        Ok(Opened { pool, contents, journal, warnings, basis, doubt })
+        let point =
+            RecoveryPoint { epoch: newest, root, rooted, records, acknowledged, accept_rollback };
+        Ok(Opened { pool, contents, journal, warnings, point, doubt })
     }
 
     fn assemble(
@@ -151,43 +159,37 @@ impl Pool {
         root: &Root,
         members: Vec<(MemberRecord, Option<Visit>)>,
     ) -> Arc<Self> {
-        let seat = |(record, visit): (MemberRecord, Option<Visit>)| {
+        let member = |(record, visit): (MemberRecord, Option<Visit>)| {
             let vacancy = visit.as_ref().and_then(Visit::vacancy);
             let site = vacancy.filter(|site| site.is_at(&record.home)).cloned();
-            let (member, reason) = match visit.map(|visit| visit.member) {
-                Some(Ok(member)) => (Some(member), String::new()),
-                Some(Err(error)) => (None, error.to_string()),
-                None => (None, "the volume has moved, and this member was not named".into()),
-            };
-            let seat = Seat::new(record, member, reason, settings.clock.steady());
-            seat.set_in_root();
-            seat.seen.lock().site = site.unwrap_or_default();
-            (seat.id, Arc::new(seat))
+            let unnamed = "the volume has moved, and this member was not named";
+            let queue = visit.map_or(Err(member::Error::Refused(unnamed.into())), |it| it.queue);
+            let mut member = MemberState::new(record, queue, settings.clock().steady());
+            member.site = site.unwrap_or_default();
+            member
         };
-        let seats = members.into_iter().map(seat).collect();
-        Arc::new(Self {
-            volume: root.volume,
-            named: Mutex::new(named.into()),
-            access: Mutex::new(settings.access),
-            epoch: AtomicU64::new(0),
-            roster: RwLock::new(Roster {
-                code: root.code,
-                quorum: root.code.data(),
-                seats,
-                next_member: root.next_member,
-            }),
-            catalog: Catalog::default(),
-            chores: Mutex::new(root.chores),
-            checkpoint: AtomicU64::new(0),
-            next_segment: AtomicU64::new(root.next_segment.0),
-            random: Mutex::new(fastrand::Rng::with_seed(settings.seed)),
-            revision: AtomicU64::new(0),
-            durable_revision: Mutex::new(None),
-            upsets: AtomicU64::new(0),
-            stock_taken_at: Mutex::new(None),
-            sweeping: Mutex::new(()),
-            settings,
-        })
+        let members = members.into_iter().map(member).collect();
+        let membership = Arc::new(Membership::new(&settings, root.code, members, root.next_member));
+        let catalog = Arc::new(Catalog::new(root.next_segment));
+        let roots = Arc::new(Roots::new(&settings, root, membership.clone(), catalog.clone()));
+        let io =
+            Arc::new(SegmentIo::new(&settings, membership.clone(), catalog.clone(), roots.clone()));
+        let prober =
+            Prober::new(&settings, membership.clone(), catalog.clone(), roots.clone(), io.clone())
+                .into();
+        let named = Mutex::new(named.into());
+        let pool = Arc::new(Self { membership, catalog, roots, io, prober, settings, named });
+        let weak = Arc::downgrade(&pool);
+        pool.settings.dispatcher.ask_before_giving_up(move || {
+            weak.upgrade().is_some_and(|pool| {
+                health::needs_late_members(
+                    &pool.members(),
+                    &pool.catalog,
+                    !pool.roots.is_read_only(),
+                )
+            })
+        });
+        pool
     }
 }
 

@@ -1,20 +1,21 @@
-//! Looks for the newest root again, for a mount that is not the writer and wants to be.
+//! Changes what a mount does with its members: reads them, writes them, or lets go of them.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Opened, Pool, Result, Seat, Settings};
-use crate::member::{Access, Address};
+use super::{Opened, Pool, Result, Settings};
+use crate::member::queue::Class;
+use crate::member::{Access, Address, Member};
 
 impl Pool {
-    /// Opens the volume as a second pool, over this one's members and under its locks.
+    /// Looks for the newest root again, for a mount that is not the writer and wants to be. It opens
+    /// the volume as a second pool, over this one's members and under its locks.
     pub fn reopen(&self) -> Result<Opened> {
-        let (seats, connect) = (self.seats(), self.settings.connect.clone());
+        let (members, connect) = (self.members(), self.settings.connect.clone());
         let new_disks: Vec<_> =
-            seats.iter().filter(|seat| seat.seen.lock().new_disk).map(|it| it.record()).collect();
+            members.iter().filter(|member| member.new_disk).map(|it| it.record()).collect();
         let share = move |address: &Address| {
-            let seat = seats.iter().filter(|seat| seat.address == *address);
-            seat.filter_map(|seat| seat.member.clone()).next().map_or_else(|| connect(address), Ok)
+            let mut same = members.iter().filter(|member| member.address == *address);
+            same.find_map(|member| member.queue.clone()).map_or_else(|| connect(address), Ok)
         };
         let settings = Settings {
             connect: Arc::new(share),
@@ -27,38 +28,34 @@ impl Pool {
         Self::open_with(settings, &named, &new_disks)
     }
 
-    /// Goes on with the members and the chores that `reopen` has found.
+    /// Goes on with the members and the pending jobs that `reopen` has found.
     pub fn adopt_members(&self, found: &Self) {
-        let theirs = found.roster.read();
-        let mut roster = self.roster.write();
-        let adopt = |new: &Arc<Seat>| match roster.seats.get(&new.id) {
-            Some(old)
-                if old.address == new.address && old.member.is_some() == new.member.is_some() =>
-            {
-                old.restore(new.record());
-                (old.id, old.clone())
-            }
-            _ => (new.id, new.clone()),
-        };
-        roster.seats = theirs.seats.values().map(adopt).collect();
-        (roster.code, roster.quorum) = (theirs.code, theirs.quorum);
-        roster.next_member = roster.next_member.max(theirs.next_member);
-        drop(roster);
-        *self.chores.lock() = *found.chores.lock();
-        self.next_segment.fetch_max(found.next_segment.load(Relaxed), Relaxed);
-        self.upset();
+        self.membership.adopt(&found.members());
+        self.roots.adopt(&found.roots);
     }
 
     /// Takes the members' locks for another kind of use. It does not make this mount the writer.
     pub fn set_access(&self, access: Access) {
-        *self.access.lock() = access;
-        self.settings.each(self.seats(), |seat| {
-            let _one_at_a_time = seat.looking.lock();
-            let attached = seat.readable().map(|it| it.attach(self.identity(seat.id), access));
-            if let Some(Err(error)) = attached {
-                self.set_unreachable(&seat, &error);
+        self.roots.set_access(access);
+        self.settings.each(self.members().all().to_vec(), |member| {
+            let Some(io) = member.readable(Class::Journal) else { return };
+            let attach = || io.attach(self.roots.identity(member.id), access);
+            if let Err(error) = self.prober.between_probes(member.id, attach) {
+                self.membership.unreachable(&member, error);
             }
         });
-        self.upset();
+    }
+
+    /// Unlocks every member that answers. A process keeps its files for as long as one of its threads
+    /// is stuck in the kernel, so it cannot leave this to its exit. False if some member is stuck.
+    pub fn release(&self) -> bool {
+        let members = self.members();
+        self.prober.stop();
+        self.settings.dispatcher.hurry();
+        self.settings.each(members.all().to_vec(), |member| {
+            let detach = || member.io(Class::Journal).iter().for_each(Member::detach);
+            self.prober.between_probes(member.id, detach);
+        });
+        members.iter().flat_map(|member| &member.queue).all(|queue| queue.overdue().is_none())
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Result};
+use super::error::{Error, Result};
 use crate::code::{Code, MAX_SHARDS, ShardIndex};
 use crate::member::shard::{Coding, Digest, Layout};
 use crate::member::{MemberId, Name, SegmentId, SegmentKey, VolumeId};
@@ -33,9 +33,9 @@ pub struct Segment {
     /// Failed a read or a write. Only writing it again takes that back.
     suspect: AtomicU64,
     /// When its repair was first held back, in seconds since 1970, or zero.
-    pub lacking_since: AtomicU64,
+    lacking_since: AtomicU64,
     /// Some row could not be decoded at the last try.
-    pub hopeless: AtomicBool,
+    unrecoverable: AtomicBool,
 }
 
 impl Segment {
@@ -53,7 +53,7 @@ impl Segment {
             missing: AtomicU64::new(0),
             suspect: AtomicU64::new(suspect.0),
             lacking_since: AtomicU64::new(lacking_since),
-            hopeless: AtomicBool::new(false),
+            unrecoverable: AtomicBool::new(false),
         })
     }
 
@@ -79,7 +79,7 @@ impl Segment {
             missing: AtomicU64::new((self.missing() - moved).0),
             suspect: AtomicU64::new((self.suspect() - moved).0),
             lacking_since: AtomicU64::new(self.lacking_since.load(Relaxed)),
-            hopeless: AtomicBool::new(self.hopeless.load(Relaxed)),
+            unrecoverable: AtomicBool::new(self.unrecoverable.load(Relaxed)),
         }
     }
 
@@ -123,6 +123,21 @@ impl Segment {
         ShardSet(self.suspect.load(Relaxed))
     }
 
+    pub fn is_unrecoverable(&self) -> bool {
+        self.unrecoverable.load(Relaxed)
+    }
+
+    /// It is not stored, so each mount tries again.
+    pub fn set_unrecoverable(&self, unrecoverable: bool) {
+        self.unrecoverable.store(unrecoverable, Relaxed);
+    }
+
+    /// Returns what it was. With `only_first`, a time that is set already stays.
+    pub(super) fn set_lacking_since(&self, seconds: u64, only_first: bool) -> u64 {
+        let next = |old| (old == 0 || !only_first).then_some(seconds);
+        self.lacking_since.try_update(Relaxed, Relaxed, next).unwrap_or_else(|old| old)
+    }
+
     /// These return whether anything changed.
     pub(super) fn set_missing(&self, index: ShardIndex, missing: bool) -> bool {
         set(&self.missing, index, missing)
@@ -164,6 +179,12 @@ impl ShardSet {
 impl FromIterator<ShardIndex> for ShardSet {
     fn from_iter<I: IntoIterator<Item = ShardIndex>>(indexes: I) -> Self {
         Self(indexes.into_iter().fold(0, |bits, index| bits | 1 << index.0))
+    }
+}
+
+impl From<ShardIndex> for ShardSet {
+    fn from(index: ShardIndex) -> Self {
+        Self(1 << index.0)
     }
 }
 

@@ -7,9 +7,10 @@ use std::time::Duration;
 use super::rebalance::Balance;
 use super::targets::{self, Target};
 use super::{Job, Task};
+use crate::member::queue::Class;
 use crate::member::shard::Layout;
-use crate::member::{self, Name, SegmentId};
-use crate::pool::{Error, Pool, Result, Role, Segment, ShardSet};
+use crate::member::{self, Member, Name, SegmentId};
+use crate::pool::{Error, MemberState, Pool, Result, Role, Segment, ShardSet};
 
 /// A step ends after this long, so that its moves are recorded and other jobs get a turn.
 const STEP: Duration = Duration::from_secs(2);
@@ -34,9 +35,8 @@ enum Move {
 /// Whether `move_step` may have work to do.
 pub fn moves_pending(pool: &Pool) -> bool {
     let code = pool.code();
-    let rebalance = pool.chores.lock().rebalance;
-    rebalance
-        || pool.seats().iter().any(|seat| seat.role() != Role::Active)
+    pool.roots.jobs().rebalance
+        || pool.members().iter().any(|member| member.role != Role::Active)
         || pool.catalog.all().iter().any(|segment| segment.code() != code)
 }
 
@@ -45,11 +45,11 @@ impl Job<'_> {
     pub fn move_step(&self) -> Result<bool> {
         // After a checkpoint no segment that was placed under the old plan is still on its way.
         (self.checkpoint)()?;
-        self.pool.sweep();
-        self.pool.measure();
+        self.pool.io.collect_garbage();
+        self.pool.prober.measure();
         let (mut moves, mut time) = self.timed(Self::required_moves);
         let balancing = moves.is_empty();
-        if balancing && self.pool.chores.lock().rebalance {
+        if balancing && self.pool.roots.jobs().rebalance {
             (moves, time) = self.timed(Self::balancing_moves);
         }
         let made = match self.make_some(moves, time) {
@@ -82,11 +82,12 @@ impl Job<'_> {
             return Ok(true);
         }
         self.progress.expect(Task::Move, moves.iter().map(|planned| planned.bytes).sum());
-        let (until, upsets) = (self.pool.clock().steady() + time, self.pool.upsets());
+        let (until, generation) =
+            (self.pool.clock().steady() + time, self.pool.membership.generation());
         let (mut advanced, mut obstacle) = (false, None);
         for Planned { segment, what, bytes } in moves {
             let Some(segment) = self.pool.catalog.get(segment) else { continue };
-            self.pace.step(|| match self.make(&segment, what) {
+            self.throttle.step(|| match self.make(&segment, what) {
                 Ok(()) => {
                     advanced = true;
                     self.progress.advance(Task::Move, bytes);
@@ -99,7 +100,8 @@ impl Job<'_> {
             })?;
             // The next checkpoint frees the old shards, and so makes room.
             let is_full = matches!(obstacle, Some(Error::Full));
-            let is_over = self.pool.clock().steady() >= until || self.pool.upsets() != upsets;
+            let is_over = self.pool.clock().steady() >= until
+                || self.pool.membership.generation() != generation;
             if advanced && (is_full || is_over) {
                 return Ok(false);
             }
@@ -130,17 +132,17 @@ impl Job<'_> {
     }
 
     fn balancing_moves(&self) -> Vec<Planned> {
-        let (mut balance, reach) = (Balance::new(self.pool), self.pool.reach());
+        let (mut balance, members) = (Balance::new(self.pool), self.pool.members());
         let mut moves = Vec::new();
-        for segment in self.pool.catalog.all().iter().filter(|it| reach.lacking(it).is_empty()) {
-            let targets = balance.plan(self.pool, segment);
+        for segment in self.pool.catalog.all().iter().filter(|it| members.lacking(it).is_empty()) {
+            let targets = balance.plan(segment);
             if !targets.is_empty() {
                 let bytes = targets.len() as u64 * segment.layout().shard_bytes();
                 moves.push(Planned { segment: segment.id(), what: Move::Copy(targets), bytes });
             }
         }
         // Such a plan is made again and again, and trifles would keep an idle volume writing.
-        let trifle = (self.pool.segment_bytes() / 16) as u64;
+        let trifle = (self.pool.placement().segment_bytes() / 16) as u64;
         if self.leaves_some_out() && moves.iter().map(|it| it.bytes).sum::<u64>() < trifle {
             moves.clear();
         }
@@ -149,11 +151,12 @@ impl Job<'_> {
 
     /// Balancing cannot include members that are away, or segments that lack shards.
     fn leaves_some_out(&self) -> bool {
-        self.pool.health().lacking > 0 || self.pool.seats().iter().any(|seat| !seat.takes_shards())
+        self.pool.health().lacking > 0 || self.pool.members().iter().any(|it| !it.takes_shards())
     }
 
     fn leaving(&self, segment: &Segment) -> ShardSet {
-        let stays = |member| self.pool.seat(member).is_some_and(|seat| seat.role() == Role::Active);
+        let stays =
+            |member| self.pool.membership.get(member).is_some_and(|it| it.role == Role::Active);
         segment.placement().filter(|&(_, member)| !stays(member)).map(|(index, _)| index).collect()
     }
 
@@ -162,9 +165,9 @@ impl Job<'_> {
             Move::Recode => return self.recode(segment),
             Move::Copy(targets) => targets,
             Move::Evacuate => {
-                let sound = self.leaving(segment) - self.pool.reach().lacking(segment);
+                let sound = self.leaving(segment) - self.pool.members().lacking(segment);
                 if sound.is_empty() {
-                    return Err(self.pool.unavailable(format!(
+                    return Err(self.pool.members().unavailable(format!(
                         "a shard of segment {} can be neither copied nor rebuilt",
                         segment.id()
                     )));
@@ -174,47 +177,48 @@ impl Job<'_> {
                     .ok_or_else(|| self.no_room())?
             }
         };
-        let _protects_new_shards = self.pool.relocate(segment, &targets::moves(segment, &targets));
+        let _protects_new_shards =
+            self.pool.io.relocate(segment, &targets::moves(segment, &targets));
         targets.iter().try_for_each(|target| self.copy(segment, target))?;
         targets::record(self.pool, segment, &targets);
         Ok(())
     }
 
     fn copy(&self, segment: &Segment, (index, target): &Target) -> Result<()> {
-        if self.pool.spare_bytes(target) < segment.layout().shard_bytes() {
+        let (pool, shard) = (self.pool, segment.coding.shard(*index));
+        let refused =
+            || Error::Refused(pool.membership.get(target.id).as_ref().unwrap_or(target).describe());
+        let now =
+            pool.membership.get(target.id).filter(|it| it.takes_shards()).ok_or_else(refused)?;
+        if pool.placement().spare_bytes(&now) < segment.layout().shard_bytes() {
             return Err(Error::Full);
         }
-        let source = self
-            .pool
-            .seat(segment.member(*index))
-            .and_then(|seat| seat.member.clone())
-            .ok_or_else(|| self.no_room())?;
-        let mut upload =
-            self.pool.write_to(target, |member| segment.coding.shard(*index).create(member));
-        let read = segment.read_shard(*index, &*source, |frames| {
-            upload = upload.take().and_then(|mut upload| {
-                self.pool.write_to(target, |_| upload.write(frames)).map(|()| upload)
-            });
+        let source = pool.membership.get(segment.member(*index));
+        let source =
+            source.and_then(|it| it.io(Class::Background)).ok_or_else(|| self.no_room())?;
+        let mut upload = shard.create(&now.io(Class::Background).ok_or_else(refused)?);
+        let read = segment.read_shard(*index, &source, |frames| {
+            if let Err(error) = upload.as_mut().map_or(Ok(()), |upload| upload.write(frames)) {
+                upload = Err(error);
+            }
         });
         if let Err(error) = read {
-            self.pool.read_failed(segment, *index, error.clone());
+            pool.io.read_failed(segment, *index, error.clone());
             return Err(Error::member(source.address(), error));
         }
-        upload
-            .and_then(|upload| self.pool.write_to(target, |_| upload.commit()))
-            .ok_or_else(|| Error::Refused(target.describe()))
+        pool.membership.check_write(&now, upload.and_then(|it| it.commit())).ok_or_else(refused)
     }
 
     fn recode(&self, segment: &Arc<Segment>) -> Result<()> {
-        self.pool.measure();
-        if self.pool.takers().len() < self.pool.code().shards() {
+        self.pool.prober.measure();
+        if !self.pool.members().takes_whole_segments() {
             return Err(self.no_room());
-        } else if self.pool.room_to_compact() < segment.layout().length() as u64 {
+        } else if self.pool.placement().room_to_compact() < segment.layout().length() as u64 {
             return Err(Error::Full);
         }
         let mut bytes = vec![0; segment.layout().length()];
-        self.pool.read(segment, 0, &mut bytes)?;
-        let recoded = self.pool.write_segment(segment.id(), &bytes)?;
+        self.pool.io.read(segment, 0, &mut bytes)?;
+        let recoded = self.pool.io.write(segment.id(), &bytes)?;
         if !recoded.suspect().is_empty() {
             return Err(self.no_room());
         }
@@ -223,8 +227,8 @@ impl Job<'_> {
     }
 
     fn no_room(&self) -> Error {
-        if self.pool.takers().len() < self.pool.code().shards() {
-            self.pool.unavailable("too few members take shards".into())
+        if !self.pool.members().takes_whole_segments() {
+            self.pool.members().unavailable("too few members take shards".into())
         } else {
             Error::Full
         }
@@ -233,24 +237,28 @@ impl Job<'_> {
     /// Forgets the members that have left, and only then empties them. Each keeps its root, which
     /// leads a mount that still names it on to the others, and away from any stale member.
     fn finish_moves(&self) -> Result<()> {
-        let gone = self.pool.dismiss();
-        if !self.leaves_some_out() && std::mem::take(&mut self.pool.chores.lock().rebalance) {
-            self.pool.revise();
-        }
-        (self.checkpoint)()?;
-        self.pool.note_departures(&gone);
-        for seat in gone.iter().filter(|seat| seat.state().is_readable()) {
-            let empty = |member: &Arc<dyn member::Member>| {
-                let mut names = member.list()?.into_iter().filter(|&name| name != Name::Root);
-                names.try_for_each(|name| member.delete(name))?;
-                let has_ballast = seat.space().is_some_and(|space| space.ballast.is_some());
-                if has_ballast { member.hold_ballast(0) } else { Ok(()) }
-            };
-            if let Err(error) = seat.member.iter().try_for_each(empty) {
-                log::warn!("{} has left, and still holds old shards: {error}", seat.address);
+        let gone = self.pool.dismiss(|| {
+            if !self.leaves_some_out() {
+                self.pool.roots.set_rebalance(false);
             }
+            (self.checkpoint)()
+        })?;
+        for member in gone {
+            if let Err(error) = empty(&member) {
+                log::warn!("{} has left, and still holds old shards: {error}", member.address);
+            }
+            member.io(Class::Background).iter().for_each(Member::detach);
         }
-        gone.iter().flat_map(|seat| &seat.member).for_each(|member| member.detach());
         Ok(())
     }
+}
+
+fn empty(member: &MemberState) -> member::Result<()> {
+    let Some(io) = member.readable(Class::Background) else { return Ok(()) };
+    io.list()?
+        .into_iter()
+        .filter(|&name| name != Name::Root)
+        .try_for_each(|name| io.delete(name))?;
+    let has_ballast = member.space.is_some_and(|space| space.ballast.is_some());
+    if has_ballast { io.hold_ballast(0) } else { Ok(()) }
 }

@@ -1,9 +1,8 @@
 //! When a segment's repair starts, and how it is done.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::member::exchange::Strategy;
+use crate::exchange::Strategy;
 use crate::pool::{Pool, Role, Segment, ShardSet};
 
 #[derive(Clone, Copy, Debug)]
@@ -42,19 +41,13 @@ impl Policy {
             return None;
         }
         let now = pool.clock().wall();
-        // The start is stored, so that remounting does not put the deadline off.
-        if segment.lacking_since.compare_exchange(0, now.as_secs(), Relaxed, Relaxed).is_ok() {
-            pool.catalog.touch(segment.id());
-        }
-        let waited = now.checked_sub(Duration::from_secs(segment.lacking_since.load(Relaxed)))?;
+        let waited = now.checked_sub(pool.catalog.lacking_since(segment, now))?;
         deadline.checked_sub(waited)
     }
 
     pub(super) fn wants(&self, pool: &Pool, segment: &Segment, lacking: ShardSet) -> bool {
         if lacking.is_empty() {
-            if segment.lacking_since.swap(0, Relaxed) != 0 {
-                pool.catalog.touch(segment.id());
-            }
+            pool.catalog.stop_waiting(segment);
             return false;
         }
         (!self.only_leaving || is_leaving(pool, segment, lacking))
@@ -64,6 +57,6 @@ impl Policy {
 
 fn is_leaving(pool: &Pool, segment: &Segment, shards: ShardSet) -> bool {
     shards.iter().any(|index| {
-        pool.seat(segment.member(index)).is_none_or(|seat| seat.role() != Role::Active)
+        pool.membership.get(segment.member(index)).is_none_or(|it| it.role != Role::Active)
     })
 }

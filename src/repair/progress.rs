@@ -1,10 +1,13 @@
 //! How far the long jobs have come.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::system::clock::Clock;
 
 /// In order of urgency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -23,42 +26,54 @@ pub struct Activity {
     pub seconds_left: Option<u64>,
 }
 
-#[derive(Default)]
-pub struct Progress(Mutex<BTreeMap<Task, Tally>>);
+pub struct Progress {
+    clock: Arc<dyn Clock>,
+    tasks: Mutex<BTreeMap<Task, Tally>>,
+}
 
 struct Tally {
-    started: Instant,
+    started: Duration,
     done: u64,
     left: u64,
 }
 
 impl Progress {
+    pub fn new(clock: Arc<dyn Clock>) -> Self {
+        Self { clock, tasks: Mutex::default() }
+    }
+
     /// The most urgent job that is under way.
     pub fn current(&self) -> Option<Activity> {
-        let tasks = self.0.lock();
+        let tasks = self.tasks.lock();
         let (&task, &Tally { started, done, left }) = tasks.first_key_value()?;
-        let seconds_left = (done > 0)
-            .then(|| (started.elapsed().as_secs_f64() * left as f64 / done as f64).ceil() as u64);
+        let seconds_left = (done > 0).then(|| {
+            (self.now().saturating_sub(started).as_secs_f64() * left as f64 / done as f64).ceil()
+                as u64
+        });
         Some(Activity { task, done_bytes: done, total_bytes: done + left, seconds_left })
     }
 
     /// Starts a task, or corrects what it has left.
     pub(super) fn expect(&self, task: Task, left: u64) {
-        self.0
+        self.tasks
             .lock()
             .entry(task)
-            .or_insert_with(|| Tally { started: Instant::now(), done: 0, left })
+            .or_insert_with(|| Tally { started: self.now(), done: 0, left })
             .left = left;
     }
 
     pub(super) fn advance(&self, task: Task, bytes: u64) {
-        if let Some(tally) = self.0.lock().get_mut(&task) {
+        if let Some(tally) = self.tasks.lock().get_mut(&task) {
             (tally.done, tally.left) = (tally.done + bytes, tally.left.saturating_sub(bytes));
         }
     }
 
     pub fn end(&self, task: Task) {
-        self.0.lock().remove(&task);
+        self.tasks.lock().remove(&task);
+    }
+
+    fn now(&self) -> Duration {
+        self.clock.steady()
     }
 }
 

@@ -5,37 +5,39 @@ use std::sync::Arc;
 
 use super::targets::Target;
 use crate::member::MemberId;
-use crate::pool::{Pool, Seat, Segment};
+use crate::pool::{MemberState, Placement, Pool, Segment};
 
 /// In shards. Across a gap of just one, a shard would go back and forth for ever.
 const LEAST_GAP: f64 = 1.25;
 
 pub struct Balance {
+    placement: Placement,
     /// The bytes that each member holds beyond its share; negative if it has less.
-    excess: BTreeMap<MemberId, (Arc<Seat>, f64)>,
+    excess: BTreeMap<MemberId, (Arc<MemberState>, f64)>,
 }
 
 impl Balance {
     pub fn new(pool: &Pool) -> Self {
-        let (seats, stored) = (pool.takers(), pool.stored_bytes());
-        let held = |seat: &Seat| stored.get(&seat.id).copied().unwrap_or(0) as f64;
+        let (takers, stored) = (pool.members().takers(), pool.catalog.stored_bytes());
+        let placement = pool.placement();
+        let held = |member: &MemberState| stored.get(&member.id).copied().unwrap_or(0) as f64;
         // Only what these members hold is shared out, not what others have yet to hand over.
-        let total: f64 = seats.iter().map(|seat| held(seat)).sum();
-        let shares = pool.ideal_spread(pool.code(), &seats).shares();
+        let total: f64 = takers.iter().map(|member| held(member)).sum();
+        let shares = placement.ideal_spread(pool.code(), &takers, &stored).shares();
         let height = total / shares.iter().sum::<f64>();
-        let excess = |(seat, share): (Arc<Seat>, f64)| {
-            let excess = held(&seat) - share * height;
-            (seat.id, (seat, excess))
+        let excess = |(member, share): (Arc<MemberState>, f64)| {
+            let excess = held(&member) - share * height;
+            (member.id, (member, excess))
         };
-        Self { excess: seats.into_iter().zip(shares).map(excess).collect() }
+        Self { placement, excess: takers.into_iter().zip(shares).map(excess).collect() }
     }
 
     /// The moves within one segment that bring both ends nearer to their shares. They count as made.
-    pub fn plan(&mut self, pool: &Pool, segment: &Segment) -> Vec<Target> {
+    pub fn plan(&mut self, segment: &Segment) -> Vec<Target> {
         let size = segment.layout().shard_bytes() as f64;
         let mut holders: Vec<MemberId> = segment.placement().map(|(_, member)| member).collect();
         let mut targets = Vec::new();
-        while let Some((index, taker)) = self.best_move(pool, segment, &holders, size) {
+        while let Some((index, taker)) = self.best_move(segment, &holders, size) {
             self.excess.entry(holders[index.get()]).and_modify(|(_, excess)| *excess -= size);
             self.excess.entry(taker.id).and_modify(|(_, excess)| *excess += size);
             holders[index.get()] = taker.id;
@@ -45,13 +47,7 @@ impl Balance {
     }
 
     /// The move across the widest gap, of a shard that has not moved yet.
-    fn best_move(
-        &self,
-        pool: &Pool,
-        segment: &Segment,
-        holders: &[MemberId],
-        size: f64,
-    ) -> Option<Target> {
+    fn best_move(&self, segment: &Segment, holders: &[MemberId], size: f64) -> Option<Target> {
         let mut moves = Vec::new();
         for (index, giver) in segment.placement() {
             let Some(&(_, surplus)) = self.excess.get(&giver) else { continue };
@@ -67,6 +63,8 @@ impl Balance {
         }
         moves.sort_by(|a, b| b.0.total_cmp(&a.0));
         let mut moves = moves.into_iter().map(|(_, index, taker)| (index, taker.clone()));
-        moves.find(|(index, taker)| pool.keeps_apart(segment.code(), holders, *index, taker))
+        moves.find(|(index, taker)| {
+            self.placement.keeps_apart(segment.code(), holders, *index, taker)
+        })
     }
 }

@@ -6,32 +6,37 @@ use parking_lot::Mutex;
 
 use super::targets::{self, Target};
 use super::{Job, Policy, Report};
-use crate::member::exchange::{self, Failure, Plan, Strategy};
-use crate::member::{self, SegmentId};
-use crate::pool::{Error, Segment, ShardSet};
+use crate::exchange::{self, Failure, Plan, Strategy};
+use crate::member::queue::Class;
+use crate::member::{self, Member, SegmentId};
+use crate::pool::{Error, MemberState, Segment, ShardSet};
 
 impl Job<'_> {
     /// Rebuilds the shards that the segment lacks and that have somewhere to go. Returns their bytes.
     pub(super) fn rebuild(&self, id: SegmentId, policy: &Policy, report: &Mutex<Report>) -> u64 {
         let (mut bytes, mut last_try) = (0, None);
         while let Some(segment) = self.pool.catalog.get(id) {
-            let (code, reach) = (segment.code(), self.pool.reach());
-            let lacking = reach.lacking(&segment);
+            let (code, members) = (segment.code(), self.pool.members());
+            let lacking = members.lacking(&segment);
             let targets = targets::choose(self.pool, &segment, lacking, policy.offline_limit);
-            if targets.is_empty() || reach.absent(&segment).len() > code.parity() {
+            if targets.is_empty() || members.absent(&segment).len() > code.parity() {
                 break;
             }
             let _protects_new_shards =
-                self.pool.relocate(&segment, &targets::moves(&segment, &targets));
+                self.pool.io.relocate(&segment, &targets::moves(&segment, &targets));
             // A failure that points at nobody would make the same plan again.
             let attempt =
-                Some((lacking, targets.iter().map(|(_, seat)| seat.id).collect::<Vec<_>>()));
+                Some((lacking, targets.iter().map(|(_, member)| member.id).collect::<Vec<_>>()));
             let last_resort = lacking.len() > code.parity() || attempt == last_try;
             let stored = if last_resort {
                 self.salvage(&segment, targets, report)
             } else {
                 self.exchange(&segment, lacking, targets, policy.strategy, report)
             };
+            assert!(
+                stored.iter().all(|it| lacking.contains(it.0)),
+                "a sound shard was written again"
+            );
             targets::record(self.pool, &segment, &stored);
             report.lock().count_bound(
                 segment.layout(),
@@ -58,13 +63,15 @@ impl Job<'_> {
     ) -> Vec<Target> {
         let helpers: Vec<_> =
             segment.code().indexes().filter(|&index| !lacking.contains(index)).collect();
+        let io =
+            |member: &MemberState| Some(Arc::new(member.io(Class::Background)?) as Arc<dyn Member>);
         let mut members = vec![None; segment.code().shards()];
         for &index in &helpers {
             members[index.get()] =
-                self.pool.seat(segment.member(index)).and_then(|seat| seat.member.clone());
+                self.pool.membership.get(segment.member(index)).and_then(|it| io(&it));
         }
-        for (index, seat) in &targets {
-            members[index.get()] = seat.member.clone();
+        for (index, member) in &targets {
+            members[index.get()] = io(member);
         }
         let newcomers = targets.iter().map(|&(index, _)| (index, segment.digest(index))).collect();
         let mut plan =
@@ -77,7 +84,7 @@ impl Job<'_> {
             match outcome.failure {
                 None => stored.push(target.clone()),
                 Some(Failure::Helper(index, error)) if plan.helpers.contains(&index) => {
-                    self.pool.read_failed(segment, index, error)
+                    self.pool.io.read_failed(segment, index, error)
                 }
                 Some(Failure::Newcomer(index, error)) => {
                     targets
@@ -98,7 +105,7 @@ impl Job<'_> {
 
     pub(super) fn store_failed(
         &self,
-        (_, seat): &Target,
+        (_, member): &Target,
         error: member::Error,
         report: &Mutex<Report>,
     ) {
@@ -109,8 +116,8 @@ impl Job<'_> {
         };
         report.lock().note(format!(
             "cannot rebuild {}{advice}",
-            Error::member(&seat.address, error.clone())
+            Error::member(&member.address, error.clone())
         ));
-        self.pool.write_failed(seat, error);
+        self.pool.membership.write_failed(member, error);
     }
 }

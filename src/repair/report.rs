@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::code::BLOCK;
+use crate::exchange::{Outcome, Strategy};
 use crate::member::Address;
-use crate::member::exchange::{Outcome, Strategy};
 use crate::member::shard::Layout;
 
 const MOST_ERRORS: usize = 20;

@@ -3,21 +3,20 @@
 //! The mount reads every shard and takes any k good blocks of each row. A row that has fewer keeps
 //! the good blocks that it has, and the others are written so that they fail their checksum.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use parking_lot::Mutex;
 
 use super::targets::Target;
 use super::{Job, Report};
 use crate::code::BLOCK;
-use crate::member::exchange::{Outcome, Strategy};
+use crate::exchange::{Outcome, Strategy};
+use crate::member::queue::Class;
 use crate::member::shard::{Digest, FRAME, Shard};
 use crate::member::{self, Upload};
 use crate::pool::{Rows, Segment, ShardSet};
 
 const WINDOW_ROWS: u64 = 64;
 
-struct Patient {
+struct Salvage {
     target: Target,
     shard: Shard,
     upload: member::Result<Box<dyn Upload>>,
@@ -38,40 +37,40 @@ impl Job<'_> {
         report: &Mutex<Report>,
     ) -> Vec<Target> {
         let wanted: ShardSet = targets.iter().map(|&(index, _)| index).collect();
-        let mut patients: Vec<Patient> =
-            targets.into_iter().map(|target| Patient::new(segment, target)).collect();
+        let mut salvages: Vec<Salvage> =
+            targets.into_iter().map(|target| Salvage::new(segment, target)).collect();
         let (total, mut fetched) = (segment.layout().rows(), 0);
         for first in (0..total).step_by(WINDOW_ROWS as usize) {
             let window = first..total.min(first + WINDOW_ROWS);
-            let mut rows = Rows::new(self.pool, segment, window.clone());
-            for patient in &patients {
-                rows.load(patient.target.0, window.clone());
-            }
-            let good = |rows: &Rows<'_>, patient: &Patient| {
-                window.clone().filter(|&row| rows.block(patient.target.0, row).is_some()).count()
+            let mut rows = Rows::new(&self.pool.io, segment, window.clone(), Class::Background);
+            rows.load(wanted);
+            let good = |rows: &Rows<'_>, salvage: &Salvage| {
+                window.clone().filter(|&row| rows.block(salvage.target.0, row).is_some()).count()
             };
-            let before: Vec<_> = patients.iter().map(|patient| good(&rows, patient)).collect();
-            rows.recover(wanted, window.clone());
-            for (patient, before) in patients.iter_mut().zip(before) {
-                patient.gains |= good(&rows, patient) > before;
-                patient.take(&rows, window.clone(), segment.missing() | rows.unsure);
+            let before: Vec<_> = salvages.iter().map(|salvage| good(&rows, salvage)).collect();
+            rows.gather(
+                wanted.iter().flat_map(|index| window.clone().map(move |row| (index, row))),
+            );
+            for (salvage, before) in salvages.iter_mut().zip(before) {
+                salvage.gains |= good(&rows, salvage) > before;
+                salvage.take(&rows, window.clone(), segment.missing() | rows.unsure);
             }
             fetched += rows.fetched_bytes;
         }
 
         let mut stored = Vec::new();
-        for Patient { target, upload, digest, whole, gains, risks, .. } in patients {
+        for Salvage { target, upload, digest, whole, gains, risks, .. } in salvages {
             let proved = whole && digest == segment.digest(target.0);
             let in_place = segment.member(target.0) == target.1.id;
             if !proved {
-                segment.hopeless.store(true, Relaxed);
+                segment.set_unrecoverable(true);
             }
             let mut outcome =
                 Outcome { helper_bytes: std::mem::take(&mut fetched), ..Outcome::default() };
             if proved || (!whole && gains && !risks && in_place) {
                 if !proved {
                     // From now on it is there, and a listing must not take it for sound.
-                    self.pool.read_failed(
+                    self.pool.io.read_failed(
                         segment,
                         target.0,
                         member::Error::Damaged("some rows are beyond repair".into()),
@@ -92,15 +91,11 @@ impl Job<'_> {
     }
 }
 
-impl Patient {
+impl Salvage {
     fn new(segment: &Segment, target: Target) -> Self {
         let shard = segment.coding.shard(target.0);
-        let upload = target
-            .1
-            .member
-            .as_deref()
-            .ok_or(member::Error::Missing)
-            .and_then(|member| shard.create(member));
+        let io = target.1.io(Class::Background).ok_or(member::Error::Missing);
+        let upload = io.and_then(|io| shard.create(&io));
         Self {
             target,
             shard,

@@ -1,13 +1,12 @@
 //! Reads every shard, to find damage while it can still be repaired.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Job, Policy, Report, Task};
 use crate::code::ShardIndex;
-use crate::member::{self, SegmentId};
+use crate::member::queue::Class;
+use crate::member::{self, Member, SegmentId};
 use crate::pool::{Result, Segment};
 
 /// The segments in one step. Between steps a repair can come first, and the place is saved.
@@ -21,7 +20,7 @@ pub struct ScrubReport {
     /// Shards on members that are away.
     pub unchecked_shards: u64,
     pub unrecoverable: Vec<String>,
-    /// A person has asked for it, so it mends what it finds whichever thread takes the next step.
+    /// A person has asked for it, so it repairs what it finds whichever thread takes the next step.
     #[serde(skip)]
     pub asked: bool,
     /// Segments from here on were written after the scrub began.
@@ -33,7 +32,9 @@ impl ScrubReport {
     /// `None` stands for a shard whose member is away.
     fn count(&mut self, check: &Option<member::Result<()>>, bytes: u64) {
         match check {
-            None | Some(Err(member::Error::Unreachable(_))) => self.unchecked_shards += 1,
+            None | Some(Err(member::Error::Unreachable(_) | member::Error::Overdue(_))) => {
+                self.unchecked_shards += 1
+            }
             Some(Err(member::Error::Missing)) => self.damaged_shards += 1,
             Some(result) => {
                 self.checked_bytes += bytes;
@@ -44,11 +45,11 @@ impl ScrubReport {
 }
 
 impl Job<'_> {
-    /// Checks the next segments of the scrub that the chores name, and with a policy also mends
+    /// Checks the next segments of the scrub that is pending, and with a policy also repairs
     /// them. True once it is complete.
     pub fn scrub_step(&self, policy: Option<&Policy>, tally: &mut ScrubReport) -> Result<bool> {
-        let Some(from) = self.pool.chores.lock().scrub_from else { return Ok(true) };
-        let end = *tally.end.get_or_insert_with(|| self.pool.new_segment_id());
+        let Some(from) = self.pool.roots.jobs().scrub_from else { return Ok(true) };
+        let end = *tally.end.get_or_insert_with(|| self.pool.catalog.next_id());
         let left = self
             .pool
             .catalog
@@ -58,46 +59,44 @@ impl Job<'_> {
         let left: Vec<_> = left.map(|segment| (segment.id(), raw_bytes(&segment))).collect();
         self.progress.expect(Task::Scrub, left.iter().map(|&(_, bytes)| bytes).sum());
 
+        let mut next = from;
         let done = left.iter().take(STEP).try_for_each(|&(id, bytes)| {
-            self.pace.step(|| {
+            self.throttle.step(|| {
                 self.scrub_segment(id, policy, tally);
-                self.pool.chores.lock().scrub_from = Some(SegmentId(id.0 + 1));
+                next = SegmentId(id.0.saturating_add(1));
                 self.progress.advance(Task::Scrub, bytes);
                 bytes
             })
         });
+        self.pool.roots.advance_scrub(next);
         if done.is_ok() && left.len() <= STEP {
-            let mut chores = self.pool.chores.lock();
-            (chores.scrub_from, chores.scrubbed_at) = (None, self.pool.clock().wall().as_secs());
-            drop(chores);
-            let seats = self.pool.seats();
-            seats.iter().filter(|it| it.state().is_readable()).for_each(|it| it.note_scrubbed());
+            self.pool.roots.end_scrub();
+            self.pool.membership.scrubbed();
             self.progress.end(Task::Scrub);
         }
         // The new root also replaces any that has rotted.
-        self.pool.revise();
         done.and_then(|()| (self.checkpoint)()).map(|()| left.len() <= STEP)
     }
 
     fn scrub_segment(&self, id: SegmentId, policy: Option<&Policy>, tally: &mut ScrubReport) {
         let Some(segment) = self.pool.catalog.get(id) else { return };
         let check = |index: ShardIndex| {
-            let seat = self.pool.seat(segment.member(index))?;
-            let member = seat.readable()?;
+            let member =
+                self.pool.membership.get(segment.member(index))?.readable(Class::Background)?;
             let evicted = member.evict(segment.name(index));
-            Some(evicted.and_then(|()| segment.read_shard(index, member, |_| ())))
+            Some(evicted.and_then(|()| segment.read_shard(index, &member, |_| ())))
         };
-        let results = self.pool.each(segment.code().indexes().collect(), check);
+        let results = self.pool.settings.each(segment.code().indexes().collect(), check);
         for (index, result) in segment.code().indexes().zip(results) {
             tally.count(&result, segment.layout().shard_bytes());
             if let Some(Err(error)) = result {
-                self.pool.read_failed(&segment, index, error);
+                self.pool.io.read_failed(&segment, index, error);
             }
         }
-        segment.hopeless.store(false, Relaxed);
+        segment.set_unrecoverable(false);
         let Some(&policy) = policy else { return };
         let policy = if tally.asked { policy.urgent(None) } else { policy };
-        if policy.wants(self.pool, &segment, self.pool.reach().lacking(&segment)) {
+        if policy.wants(self.pool, &segment, self.pool.members().lacking(&segment)) {
             let report = Mutex::new(Report::new(None));
             self.rebuild(id, &policy, &report);
             tally.repaired_shards += report.lock().rebuilt_shards;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use crate::code::ShardIndex;
 use crate::member::MemberId;
-use crate::pool::{Pool, Role, Seat, Segment, ShardSet, State};
+use crate::pool::{Depth, MemberState, Members, Placement, Pool, Role, Segment, ShardSet, State};
 
-pub type Target = (ShardIndex, Arc<Seat>);
+pub type Target = (ShardIndex, Arc<MemberState>);
 
 /// A target for each of `shards` that has one now: its own member if that takes writes, and
 /// another if its own is leaving or has been out of service for `offline_limit`.
@@ -17,15 +17,21 @@ pub fn choose(
     shards: ShardSet,
     offline_limit: Duration,
 ) -> Vec<Target> {
+    let (members, now) = (pool.members(), pool.clock().steady());
+    let is_given_up = |member: &MemberState| {
+        member.role != Role::Active
+            || member.state() == State::Failing
+            || now.saturating_sub(member.since) >= offline_limit
+    };
     let mut holders: Vec<MemberId> = segment.placement().map(|(_, member)| member).collect();
     let mut targets = Vec::new();
     for index in shards.iter() {
-        let elsewhere = || spare(pool, segment, &holders, index);
-        let target = match pool.seat(segment.member(index)) {
-            Some(own) if own.takes_shards() => Some(own),
-            Some(own) => match heir(pool, &own).filter(|heir| !holders.contains(&heir.id)) {
-                Some(heir) => heir.takes_shards().then_some(heir),
-                None if is_given_up(pool, &own, offline_limit) => elsewhere(),
+        let elsewhere = || spare(&members, segment, &holders, index);
+        let target = match members.get(segment.member(index)) {
+            Some(own) if own.takes_shards() => Some(own.clone()),
+            Some(own) => match replacement(&members, own).filter(|it| !holders.contains(&it.id)) {
+                Some(replacement) => replacement.takes_shards().then(|| replacement.clone()),
+                None if is_given_up(own) => elsewhere(),
                 None => None,
             },
             None => elsewhere(),
@@ -38,55 +44,49 @@ pub fn choose(
     targets
 }
 
-fn heir(pool: &Pool, seat: &Seat) -> Option<Arc<Seat>> {
-    let Role::Leaving { heir: Some(heir) } = seat.role() else { return None };
-    pool.seat(heir).filter(|heir| heir.role() == Role::Active)
-}
-
-/// Whether a member that takes no shards is not worth waiting for.
-fn is_given_up(pool: &Pool, seat: &Seat, offline_limit: Duration) -> bool {
-    seat.role() != Role::Active
-        || seat.state() == State::Failing
-        || pool.clock().steady().saturating_sub(seat.since()) >= offline_limit
+fn replacement<'a>(members: &'a Members, old: &MemberState) -> Option<&'a Arc<MemberState>> {
+    let Role::Leaving { replacement: Some(id) } = old.role else { return None };
+    members.get(id).filter(|replacement| replacement.role == Role::Active)
 }
 
 /// The member with the most room that has no shard of the segment, on a host and device that have few.
 fn spare(
-    pool: &Pool,
+    members: &Arc<Members>,
     segment: &Segment,
     holders: &[MemberId],
     index: ShardIndex,
-) -> Option<Arc<Seat>> {
-    let mut seats = pool.takers();
-    seats.retain(|seat| {
-        !holders.contains(&seat.id) && pool.spare_bytes(seat) >= segment.layout().shard_bytes()
+) -> Option<Arc<MemberState>> {
+    let (placement, mut takers) = (Placement::of(members.clone()), members.takers());
+    takers.retain(|it| {
+        !holders.contains(&it.id) && placement.spare_bytes(it) >= segment.layout().shard_bytes()
     });
-    seats.into_iter().max_by_key(|seat| {
-        (pool.keeps_apart(segment.code(), holders, index, seat), pool.spare_bytes(seat))
+    takers.into_iter().max_by_key(|it| {
+        (placement.keeps_apart(segment.code(), holders, index, it), placement.spare_bytes(it))
     })
 }
 
 /// The targets that are not where the segment's record has those shards.
-pub fn moves<'a>(
-    segment: &Segment,
-    targets: impl IntoIterator<Item = &'a Target>,
-) -> Vec<(ShardIndex, MemberId)> {
-    let moves = targets.into_iter().map(|(index, seat)| (*index, seat.id));
-    moves.filter(|&(index, member)| segment.member(index) != member).collect()
+pub fn moves(segment: &Segment, targets: &[Target]) -> Vec<(ShardIndex, MemberId)> {
+    let moves = targets.iter().map(|(index, member)| (*index, member.id));
+    let moves: Vec<_> = moves.filter(|&(index, id)| segment.member(index) != id).collect();
+    let is_apart =
+        |&(_, id): &(ShardIndex, MemberId)| moves.iter().filter(|it| it.1 == id).count() == 1;
+    assert!(moves.iter().all(is_apart), "two shards of a segment are moved to one member");
+    moves
 }
 
 /// Records that these shards are now durable on their targets.
 pub fn record(pool: &Pool, segment: &Arc<Segment>, stored: &[Target]) {
     let moves = moves(segment, stored);
-    for (index, _) in stored.iter().filter(|(index, seat)| segment.member(*index) == seat.id) {
-        pool.rewritten(segment, *index);
+    for (index, _) in stored.iter().filter(|(index, member)| segment.member(*index) == member.id) {
+        pool.catalog.rewritten(segment, *index);
     }
     if !moves.is_empty() {
-        // If the segment has died meanwhile, the new shards are garbage and get swept.
-        pool.catalog.replace(segment, pool.relocate(segment, &moves));
-        // The shares are now off: a member that was given up may return, or an heir be larger.
-        pool.chores.lock().rebalance = true;
+        // If the segment has died meanwhile, the new shards are garbage and get collected.
+        pool.catalog.replace(segment, pool.io.relocate(segment, &moves));
+        // The shares are now off: a member that was given up may return, or a replacement be larger.
+        pool.roots.set_rebalance(true);
         // Their free space decides where the next shard goes.
-        stored.iter().for_each(|(_, seat)| pool.look_at(seat, false));
+        stored.iter().for_each(|(_, member)| pool.prober.probe_one(member.id, Depth::Quick));
     }
 }

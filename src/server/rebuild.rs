@@ -17,10 +17,9 @@ use tokio::sync::{SetOnce, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 
-use super::service::Answers;
 use super::session::Session;
 use crate::code::{MAX_SHARDS, ShardIndex};
-use crate::member::exchange::{self, Failure, Links, Outcome, Plan, Request};
+use crate::exchange::{self, Failure, Links, Outcome, Plan, Request};
 use crate::member::remote::limits::REBUILDS;
 use crate::member::remote::wire::{
     self, CollectRequest, Data, Empty, HelpRequest, malformed, order::Order, pack, report::Report,
@@ -29,6 +28,8 @@ use crate::member::remote::wire::{
 use crate::member::remote::{Dialer, Key, Link};
 use crate::member::runtime::block_on;
 use crate::member::{Address, Epoch, Error, Result};
+
+pub type Answers<T> = stream::BoxStream<'static, tonic::Result<T>>;
 
 const QUEUED_MESSAGES: usize = 2;
 
@@ -97,7 +98,7 @@ impl Rebuilds {
     fn prepare(self: &Arc<Self>, job: &wire::Job) -> Result<NetworkLinks> {
         let (plan, me): (Plan, _) = (unpack(&job.plan)?, wire::shard(job.shard)?);
         plan.check()?;
-        let (mut peers, mut queues, mut fellows) =
+        let (mut peers, mut queues, mut newcomers) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
         for shard in plan.helpers.iter().copied().chain(plan.lost()).filter(|&shard| shard != me) {
             let peer = job
@@ -109,7 +110,7 @@ impl Rebuilds {
         for shard in plan.lost().into_iter().filter(|&shard| shard != me) {
             let (outgoing, queue) = mpsc::channel(QUEUED_MESSAGES);
             queues.insert(shard, queue);
-            fellows.insert(shard, Fellow { outgoing, incoming: Mutex::new(None) });
+            newcomers.insert(shard, Peer { outgoing, incoming: Mutex::new(None) });
         }
         let mut jobs = self.jobs.lock();
         if jobs.len() >= REBUILDS || jobs.contains_key(&job.id) {
@@ -119,9 +120,9 @@ impl Rebuilds {
         }
         jobs.insert(job.id, queues);
         self.used.store(true, Relaxed);
-        let gone = fellows.keys().chain([&me]).map(|&shard| (shard, SetOnce::new())).collect();
+        let gone = newcomers.keys().chain([&me]).map(|&shard| (shard, SetOnce::new())).collect();
         let job = Arc::new(Job { rebuilds: self.clone(), id: job.id, gone });
-        Ok(NetworkLinks { job, plan, me, peers, fellows })
+        Ok(NetworkLinks { job, plan, me, peers, newcomers })
     }
 
     fn dialer(&self, address: &str) -> Result<Arc<Dialer>> {
@@ -175,11 +176,11 @@ struct NetworkLinks {
     me: ShardIndex,
     /// Each other server, and the name that it knows the mount by.
     peers: BTreeMap<ShardIndex, (Arc<Dialer>, u64)>,
-    fellows: BTreeMap<ShardIndex, Fellow>,
+    newcomers: BTreeMap<ShardIndex, Peer>,
 }
 
 /// Another newcomer.
-struct Fellow {
+struct Peer {
     outgoing: mpsc::Sender<Bytes>,
     incoming: Mutex<Option<(Arc<Link>, Streaming<Data>)>>,
 }
@@ -214,12 +215,12 @@ impl Links for NetworkLinks {
     }
 
     fn send(&self, peer: ShardIndex, message: Bytes) -> std::result::Result<(), Failure> {
-        let sent = self.job.unless_gone(peer, self.fellows[&peer].outgoing.send(message));
+        let sent = self.job.unless_gone(peer, self.newcomers[&peer].outgoing.send(message));
         sent.and_then(|sent| sent.ok()).ok_or(Failure::Abandoned)
     }
 
     fn receive(&self, peer: ShardIndex) -> std::result::Result<Bytes, Failure> {
-        let mut incoming = self.fellows[&peer].incoming.lock();
+        let mut incoming = self.newcomers[&peer].incoming.lock();
         let next = async {
             let (link, messages) = match &mut *incoming {
                 Some(open) => open,

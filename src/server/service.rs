@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::stream::{self, StreamExt};
 use tonic::{Request, Response, Streaming};
 
-use super::rebuild::Rebuilds;
+use super::rebuild::{Answers, Rebuilds};
 use super::session::Session;
+use crate::exchange;
 use crate::member::remote::limits::{BEAT, CHUNK};
 use crate::member::remote::socket::Received;
 use crate::member::remote::wire::{
@@ -14,13 +15,12 @@ use crate::member::remote::wire::{
     DeleteRequest, Empty, FormatRequest, Hello, HelpRequest, Names, Order, Probed, ReadRequest,
     Report, UploadPart, VERSION, malformed, shards_server::Shards, unpack,
 };
-use crate::member::{Access, Epoch, Error, Member, Name, Result, Upload, exchange, runtime};
+use crate::member::{Access, Epoch, Error, Member, Name, Result, Upload, runtime};
 
 const NAMES_PER_PAGE: usize = 4096;
 const MOST_BALLAST: u64 = 1 << 30;
 
 type Answer<T> = tonic::Result<Response<T>>;
-pub type Answers<T> = BoxStream<'static, tonic::Result<T>>;
 
 pub struct Service {
     session: Arc<Session>,
@@ -59,24 +59,25 @@ impl Shards for Service {
     type CollectStream = Answers<Data>;
 
     async fn pulse(&self, hello: Request<Hello>) -> Answer<Self::PulseStream> {
-        let Hello { version, client } = hello.into_inner();
+        let Hello { version, client, has_deadlines } = hello.into_inner();
         if version != VERSION {
             let why = format!(
                 "it speaks protocol version {VERSION}, not {version}; run the same mendfs on every machine"
             );
             return Err(Error::Refused(why).into());
         }
-        self.session.served.disk.busy()?;
+        let busy = move |session: &Session| match session.served.disk.busy() {
+            Err(_) if has_deadlines => Ok(true),
+            busy => busy,
+        };
+        busy(&self.session)?;
         self.session.greet(client)?;
         let beats = stream::unfold(
             (self.session.clone(), self.received.clone()),
-            async |(session, received)| {
+            move |(session, received)| async move {
                 tokio::time::sleep(BEAT).await;
-                let beat = session
-                    .served
-                    .disk
-                    .busy()
-                    .map(|disk_busy| Beat { received: received.bytes(), disk_busy });
+                let beat =
+                    busy(&session).map(|disk_busy| Beat { received: received.bytes(), disk_busy });
                 Some((beat.map_err(Into::into), (session, received)))
             },
         );
@@ -88,6 +89,10 @@ impl Shards for Service {
     }
 
     async fn probe(&self, _: Request<Empty>) -> Answer<Probed> {
+        // The call that hangs may be part of a repair, which the mount's queue knows nothing of.
+        while self.session.served.disk.busy().is_err() {
+            tokio::time::sleep(BEAT).await;
+        }
         let (probe, attached) = self.on_disk(|session| session.probe()).await?;
         Ok(Response::new(Probed::new(probe, attached)))
     }

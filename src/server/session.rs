@@ -16,8 +16,9 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::SetOnce;
 
 use super::disk::DiskWork;
+use crate::member::queue::DEADLINE;
 use crate::member::remote::MACHINE;
-use crate::member::remote::limits::{DISK_CHANGE, DISK_READ, UPLOADS};
+use crate::member::remote::limits::UPLOADS;
 use crate::member::{
     Access, Address, Contents, Directory, Epoch, Error, Home, Identity, Label, Member, Probe,
     Result, Upload, runtime,
@@ -99,8 +100,7 @@ impl Session {
 
     /// Returns the probe, and whether this session holds a lease.
     pub fn probe(&self) -> Result<(Probe, bool)> {
-        // It may wait for a change, or for an outside `rm -r`, so it has the longer limit.
-        let probe = self.served.disk.timed(DISK_CHANGE, || self.directory.read().probe());
+        let probe = self.served.disk.timed(DEADLINE, || self.directory.read().probe());
         // The lease ends with the disk, so that nothing keeps that from being unmounted.
         let mut probe = probe.inspect_err(|_| self.detach())?;
         probe.site.host = MACHINE.clone();
@@ -129,14 +129,14 @@ impl Session {
     }
 
     pub fn detach(&self) {
-        self.served.disk.timed(DISK_CHANGE, || {
+        self.served.disk.timed(DEADLINE, || {
             let _fence = self.served.fence.write();
             self.release();
         });
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Directory) -> Result<T>) -> Result<T> {
-        self.served.disk.timed(DISK_READ, || {
+        self.served.disk.timed(DEADLINE, || {
             let directory = self.directory.read();
             self.leased().and_then(|()| read(&directory))
         })
@@ -147,7 +147,7 @@ impl Session {
         epoch: Epoch,
         change: impl FnOnce(&Directory) -> Result<T>,
     ) -> Result<T> {
-        self.served.disk.timed(DISK_CHANGE, || {
+        self.served.disk.timed(DEADLINE, || {
             let fence = self.served.fence.read();
             if fence.as_ref().is_some_and(|label| label.epoch > epoch) {
                 return Err(Error::Fenced);
@@ -194,7 +194,7 @@ impl Session {
         step: impl FnOnce(&Directory) -> Result<()>,
     ) -> Result<()> {
         let served = &self.served;
-        served.disk.timed(DISK_CHANGE, || {
+        served.disk.timed(DEADLINE, || {
             let mut fence = served.fence.write();
             // A client's earlier connection may look alive, and may still have calls to deliver.
             served.evict(|other| {

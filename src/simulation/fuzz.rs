@@ -67,7 +67,7 @@ fn mangled_records_give_errors_and_nothing_worse() {
                 _ => {}
             }
         }
-        world.volume().pool().sweep();
+        world.volume().pool().io.collect_garbage();
         let disk = world.disks[seed as usize % 2].clone();
         world.disks[1 - seed as usize % 2].wipe();
         let objects = disk.objects();

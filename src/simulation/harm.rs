@@ -7,10 +7,11 @@ use std::time::Duration;
 use super::disk::Fault;
 use super::world::World;
 use crate::fs::Result;
+use crate::pool::Depth;
 use crate::volume::Condition;
 
 /// Longer than a failing member waits for its next chance.
-pub const FORGIVENESS: Duration = Duration::from_secs(121);
+pub const FORGIVENESS: Duration = Duration::from_secs(1201);
 
 #[derive(Default)]
 pub struct Damage {
@@ -29,7 +30,7 @@ impl World<'_> {
             false => *self.random.choice(&self.harmed).unwrap(),
         };
         self.harmed.insert(disk);
-        let how = self.random.u32(..15);
+        let how = self.random.u32(..18);
         self.trace(format_args!("harm {how} to disk {disk}"));
         match how {
             0..3 => self.disks[disk].wipe(),
@@ -43,8 +44,20 @@ impl World<'_> {
             8 => self.disks[disk].set_fault(None),
             9 => self.swap_backup(disk),
             10 => self.disks[disk].set_fault(Some(Fault::Leaving)),
+            11..14 => {
+                self.mark("hung member");
+                self.disks[disk].set_fault(Some(Fault::Hung));
+            }
             _ => self.rot(disk),
         }
+    }
+
+    /// To take as long as a disk does to wake from standby is no harm, so any number of members may.
+    pub fn change_speed(&mut self) {
+        let disk = self.members[self.random.usize(..self.members.len())];
+        let time = [10, 300, 2000, 20_000].get(self.random.usize(..6)).copied();
+        self.mark("slow member");
+        self.delays.set_slow(disk, time.map(Duration::from_millis));
     }
 
     pub fn take_away(&mut self, disk: usize) {
@@ -90,6 +103,7 @@ impl World<'_> {
 
     pub fn end_faults(&mut self) {
         self.disks.iter().for_each(|disk| disk.set_fault(None));
+        (0..self.disks.len()).for_each(|disk| self.delays.wake(disk));
         self.clock.advance(FORGIVENESS);
     }
 
@@ -97,7 +111,7 @@ impl World<'_> {
     pub fn heal(&mut self) -> Result<()> {
         self.trace(format_args!("heal"));
         self.end_faults();
-        self.volume().pool().look(false);
+        self.volume().pool().prober.probe(Depth::Quick);
         if self.is_fenced() {
             // A mount that crashed had claimed the member with a greater epoch.
             self.mark("fenced by a dead mount");
@@ -106,14 +120,18 @@ impl World<'_> {
         }
         self.repair()?;
         // The first scrub may only finish one that a crash has cut short.
-        let cut_short = self.volume().pool().chores.lock().scrub_from.is_some();
+        let cut_short = self.volume().pool().roots.jobs().scrub_from.is_some();
         for _ in 0..1 + usize::from(cut_short) {
             let unrecoverable = self.volume().scrub()?.unrecoverable;
             assert!(unrecoverable.is_empty() || self.is_crashed(), "{unrecoverable:?}");
         }
         self.volume().rearrange(true, |_| Ok(()))?;
-        let status = self.volume().fresh_status();
-        self.volume().pool().sweep();
+        self.volume().pool().prober.probe(Depth::Full);
+        self.fs().store().checkpoint()?;
+        self.clock.advance(Duration::from_secs(1));
+        self.run_jobs();
+        let status = self.volume().status();
+        self.volume().pool().io.collect_garbage();
         if self.is_crashed() {
             return Ok(());
         }
@@ -122,23 +140,23 @@ impl World<'_> {
             "{status:#?}"
         );
         self.note_members();
-        self.check_mended();
+        self.check_repaired();
         self.codes = vec![self.volume().pool().code()];
         self.harmed.clear();
         Ok(())
     }
 
     fn is_fenced(&self) -> bool {
-        self.volume().pool().seats().iter().any(|seat| seat.is_taken())
+        self.volume().pool().members().iter().any(|member| member.is_taken())
     }
 
-    fn check_mended(&mut self) {
+    fn check_repaired(&mut self) {
         for ((disk, name), sound) in std::mem::take(&mut self.damage).shards {
             if let Some(now) =
                 self.disks[disk].objects().get(&name).filter(|_| self.members.contains(&disk))
             {
                 assert!(now.starts_with(&sound), "{name:?} on disk {disk} is still damaged");
-                self.mark("damage mended");
+                self.mark("damage repaired");
             }
         }
     }

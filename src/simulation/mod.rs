@@ -7,14 +7,14 @@
 //! `MENDFS_SEEDS=100..200` chooses the seeds, and `MENDFS_TRACE=1` prints each step.
 
 mod cases;
-mod clock;
+mod delays;
 mod disk;
 mod files;
 mod fuzz;
 mod harm;
+mod maintenance;
 mod model;
 mod outage;
-mod upkeep;
 mod world;
 
 use std::collections::BTreeMap;
@@ -31,7 +31,7 @@ const STEPS: usize = 400;
 const MOST_FAILURES: usize = 10;
 
 /// What a run must have come across, or it has proved less than it claims.
-const MARKS: [&str; 21] = [
+const MARKS: [&str; 26] = [
     "crash",
     "crash during recovery",
     "crash during repair",
@@ -42,13 +42,18 @@ const MARKS: [&str; 21] = [
     "read-only mount",
     "became writable",
     "outage",
+    "slow member",
+    "hung member",
+    "call woke late",
+    "call outlived its mount",
+    "sync during a checkpoint",
     "absent disk that looks empty",
     "writes with more than m away",
     "disks filled by others",
     "mounted on full disks",
     "compacted",
     "rebuilt",
-    "damage mended",
+    "damage repaired",
     "added",
     "removed",
     "replaced",

@@ -3,6 +3,7 @@
 use super::harm::FORGIVENESS;
 use super::world::World;
 use crate::fs::Result;
+use crate::pool::Depth;
 
 impl World<'_> {
     /// All but k - 1 members go for a while.
@@ -17,7 +18,8 @@ impl World<'_> {
     /// so nothing may have been written that counts on the ones that stayed.
     pub fn write_beyond_parity(&mut self) -> Result<()> {
         self.heal()?;
-        let (code, stored) = (self.volume().pool().code(), self.volume().pool().stored_bytes());
+        let (code, stored) =
+            (self.volume().pool().code(), self.volume().pool().catalog.stored_bytes());
         // A member that holds nothing is not missed.
         let all_hold_shards = stored.len() == self.members.len();
         if !self.is_crashed() && all_hold_shards && self.members.len() > code.shards() {
@@ -56,7 +58,7 @@ impl World<'_> {
     pub fn relieve_disks(&mut self) -> bool {
         let crowded = self.disks.iter().filter(|disk| disk.relieve()).count() > 0;
         if crowded {
-            self.volume().pool().look(false);
+            self.volume().pool().prober.probe(Depth::Quick);
         }
         crowded
     }
@@ -70,7 +72,7 @@ impl World<'_> {
         self.try_some_calls();
         away.iter().zip(faults).for_each(|(&disk, fault)| self.disks[disk].set_fault(fault));
         self.clock.advance(FORGIVENESS);
-        self.volume().pool().look(false);
+        self.volume().pool().prober.probe(Depth::Quick);
     }
 
     fn try_some_calls(&mut self) {
@@ -79,7 +81,7 @@ impl World<'_> {
             let tried = match self.random.u32(..4) {
                 _ if self.is_crashed() => break,
                 0 => self.sync(),
-                1 => self.do_chore(),
+                1 => self.do_maintenance(),
                 _ => self.use_files(),
             };
             self.trace(format_args!("in the outage: {tried:?}"));

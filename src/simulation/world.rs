@@ -3,19 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Arguments;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::clock::SimulatedClock;
+use super::delays::Delays;
 use super::disk::{Power, SimulatedDisk};
 use super::harm::Damage;
 use super::model::{Model, Moment};
 use crate::code::Code;
-use crate::fs::{Filesystem, Ino, Result};
-use crate::member::{self, Access, Address, Directory, Member};
-use crate::pool::{Pool, Settings};
+use crate::fs::{self, Filesystem, Ino, Result};
+use crate::member::queue::{DEADLINE, Dispatcher, Queue};
+use crate::member::{self, Access, Address, Directory};
+use crate::pool::{self, Depth, Pool, Settings};
 use crate::store::Limits;
-use crate::volume::{Options, Volume};
+use crate::system::SimulatedClock;
+use crate::volume::{Options, Scheduler, Volume};
 
 const DISKS: usize = 14;
 
@@ -23,11 +26,12 @@ pub struct World<'a> {
     pub random: Rng,
     pub clock: Arc<SimulatedClock>,
     pub disks: Vec<SimulatedDisk>,
+    pub delays: Arc<Delays>,
     power: Arc<Power>,
     marks: &'a mut BTreeMap<&'static str, u64>,
     segment_bytes: usize,
     pub options: Options,
-    volume: Option<Volume>,
+    volume: Option<(Arc<Volume>, Scheduler)>,
     /// For the next mount only.
     accept_rollback: bool,
 
@@ -57,13 +61,21 @@ impl<'a> World<'a> {
             node_bytes: 256 << random.u32(..4),
             cache_bytes: 1000 << random.u32(..8),
         };
+        let clock = Arc::<SimulatedClock>::default();
+        let disks: Vec<_> =
+            (0..DISKS).map(|number| SimulatedDisk::new(number, power.clone())).collect();
         let mut world = Self {
-            clock: Arc::default(),
-            disks: (0..DISKS).map(|number| SimulatedDisk::new(number, power.clone())).collect(),
+            delays: Delays::new(seed, clock.clone(), disks.clone()),
+            clock,
+            disks,
             power,
             marks,
             segment_bytes: 32 << 10 << (2 * random.u32(..3)),
-            options: Options { limits, ..Options::default() },
+            options: Options {
+                limits,
+                scrub_every: Some(Duration::from_hours(3)),
+                ..Options::default()
+            },
             volume: None,
             accept_rollback: false,
             model: Model::new(),
@@ -77,8 +89,7 @@ impl<'a> World<'a> {
             random,
         };
         let (settings, members) = (world.settings(), world.addresses());
-        world.volume =
-            Some(Volume::create(settings, world.options, code, &members, (0, 0)).unwrap());
+        world.start(Volume::create(settings, world.options, code, &members, (0, 0)).unwrap());
         world.note_moment();
         world.trace(format_args!("seed {seed}: {code} on {members:?}, {limits:?}"));
         world
@@ -89,6 +100,9 @@ impl<'a> World<'a> {
         for _ in 0..steps {
             self.stir();
             let stepped = self.step();
+            if self.delays.take_late_wakes() > 0 {
+                self.mark("call woke late");
+            }
             if self.power.is_cut() {
                 self.crash();
             } else {
@@ -102,11 +116,15 @@ impl<'a> World<'a> {
 
     fn step(&mut self) -> Result<()> {
         match self.random.u32(..100) {
-            0..60 => self.use_files(),
+            0..59 => self.use_files(),
+            59 => {
+                self.change_speed();
+                Ok(())
+            }
             60 => self.write_beyond_parity(),
             61 => self.live_on_full_disks(),
             62..76 => self.sync(),
-            76..88 => self.do_chore(),
+            76..88 => self.do_maintenance(),
             88..93 => {
                 self.harm();
                 Ok(())
@@ -119,7 +137,17 @@ impl<'a> World<'a> {
     }
 
     pub fn volume(&self) -> &Volume {
-        self.volume.as_ref().unwrap()
+        &self.volume.as_ref().unwrap().0
+    }
+
+    /// One step of each background job that is due.
+    pub fn run_jobs(&mut self) {
+        self.volume.as_mut().unwrap().1.run_due();
+    }
+
+    fn start(&mut self, volume: Volume) {
+        let volume = Arc::new(volume);
+        self.volume = Some((volume.clone(), Scheduler::new(&volume)));
     }
 
     pub fn fs(&self) -> &Filesystem {
@@ -159,16 +187,20 @@ impl<'a> World<'a> {
 
     pub fn sync(&mut self) -> Result<()> {
         self.trace(format_args!("sync"));
+        if self.fs().store().is_checkpointing() {
+            self.mark("sync during a checkpoint");
+        }
         self.fs().sync().map(|()| self.acknowledge())
     }
 
     pub fn note_members(&mut self) {
-        self.members = self.seated().collect();
+        self.members = self.enrolled().collect();
     }
 
-    fn seated(&self) -> impl Iterator<Item = usize> {
-        let seats = self.volume().pool().seats();
-        (0..DISKS).filter(move |&disk| seats.iter().any(|seat| seat.address == self.address(disk)))
+    fn enrolled(&self) -> impl Iterator<Item = usize> {
+        let members = self.volume().pool().members();
+        (0..DISKS)
+            .filter(move |&disk| members.iter().any(|member| member.address == self.address(disk)))
     }
 
     fn remount(&mut self) -> Result<()> {
@@ -198,11 +230,13 @@ impl<'a> World<'a> {
     pub fn crash(&mut self) {
         loop {
             (self.volume, self.open) = (None, None);
+            self.delays.outlive_mount();
             if self.is_crashed() {
                 self.mark("crash");
             }
             if self.random.u32(..4) > 0 {
                 self.mark("power loss");
+                self.delays.lose_power();
                 self.disks.iter().for_each(|disk| disk.lose_power(self.random.u64(..)));
             }
             if self.random.u32(..8) == 0 {
@@ -237,15 +271,30 @@ impl<'a> World<'a> {
 
     fn mount(&mut self) -> Result<()> {
         self.stir();
-        let opened = Pool::open(self.settings(), &self.addresses())?;
+        self.volume = None;
+        if self.delays.outlive_mount() {
+            self.mark("call outlived its mount");
+        }
+        let hangs = self.disks.iter().any(SimulatedDisk::hangs);
+        let opened = match Pool::open(self.settings(), &self.addresses()) {
+            Err(pool::Error::Member { error: member::Error::Busy(_), .. }) => {
+                (0..DISKS).for_each(|disk| self.delays.wake(disk));
+                return self.mount();
+            }
+            opened => opened?,
+        };
         if !opened.journal.is_empty() {
             self.mark("journal replayed");
         }
-        self.volume = Some(Volume::open(opened, self.options)?);
-        self.check_mounted()
+        match Volume::open(opened, self.options) {
+            // A member that did not answer at first has shown the epoch of a mount that crashed.
+            Err(fs::Error::Storage(pool::Error::Overtaken)) if hangs => return self.mount(),
+            opened => self.start(opened?),
+        }
+        self.check_mounted(hangs)
     }
 
-    fn check_mounted(&mut self) -> Result<()> {
+    fn check_mounted(&mut self, hung: bool) -> Result<()> {
         if self.is_crashed() {
             return Ok(());
         }
@@ -253,22 +302,22 @@ impl<'a> World<'a> {
         let moment = self.moments.iter().rposition(|moment| moment.matches(&found));
         let moment = moment.expect("the files are as they never were since the last sync");
 
-        if self.volume().pool().is_read_only() {
+        if self.volume().pool().roots.is_read_only() {
             // Only members that might hold a volume of their own are a reason for doubt. So is a
             // new one that has no root yet, which cannot be told from one that was wiped.
-            let silent = self.harmed.iter().any(|&disk| self.disks[disk].fault().is_some());
-            let new = self.seated().filter(|disk| !self.members.contains(disk)).count();
+            let silent = hung || self.harmed.iter().any(|&disk| self.disks[disk].fault().is_some());
+            let new = self.enrolled().filter(|disk| !self.members.contains(disk)).count();
             let unheard = self.harmed.len() + new;
             let doubted = (silent || new > 0) && self.codes.iter().any(|it| unheard >= it.data());
             assert!(doubted, "read-only: {:?}", self.fs().store().waiting_for());
             self.mark("read-only mount");
             self.end_faults();
             if silent && self.random.bool() {
-                self.volume().pool().look(false);
+                self.volume().pool().prober.probe(Depth::Quick);
                 if self.volume().retry_writing().is_ok() {
                     self.mark("became writable");
                 }
-                return self.check_mounted();
+                return self.check_mounted(hung);
             }
             self.accept_rollback = !silent;
             return self.mount();
@@ -296,15 +345,20 @@ impl<'a> World<'a> {
     }
 
     pub fn settings(&mut self) -> Settings {
-        let disks = self.disks.clone();
+        let dispatcher = Dispatcher::on(self.delays.clone(), self.clock.clone(), DEADLINE);
+        let (disks, shared) = (self.disks.clone(), dispatcher.clone());
         let connect = move |address: &Address| {
             let disk = disks.iter().find(|disk| *address == Address::Directory(disk.path().into()));
             let disk = disk.ok_or(member::Error::Missing)?;
-            Ok(Arc::new(Directory::on(Arc::new(disk.clone()), &disk.path())) as Arc<dyn Member>)
+            Ok(Queue::new(
+                Arc::new(Directory::on(Arc::new(disk.clone()), &disk.path())),
+                shared.clone(),
+            ))
         };
         Settings {
             connect: Arc::new(connect),
-            clock: self.clock.clone(),
+            dispatcher,
+            pass_locked: true,
             seed: self.random.u64(..),
             holder: "the simulation".into(),
             access: Access::Write,
@@ -332,6 +386,13 @@ impl<'a> World<'a> {
     fn count_objects(&self, suffix: &str) -> usize {
         let names = self.members.iter().flat_map(|&disk| self.disks[disk].objects().into_keys());
         names.filter(|name| name.as_encoded_bytes().ends_with(suffix.as_bytes())).count()
+    }
+}
+
+impl Drop for World<'_> {
+    fn drop(&mut self) {
+        self.volume = None;
+        self.delays.lose_power();
     }
 }
 

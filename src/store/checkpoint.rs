@@ -1,15 +1,24 @@
-//! A checkpoint: seal the data, write the changed nodes, write the root, and only then let go.
+//! A checkpoint has three phases: cut the changes off, write them as a new tree, and write the root.
+//! Only then does it let go of anything. Changes and commits go on between and during the first two.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::carry::Overlap;
 use super::key::{SEGMENT, USAGE};
-use super::{Durable, Key, Span, Store, tree};
+use super::{Key, Span, Store, tree};
 use crate::member::{SegmentId, envelope};
-use crate::pool::{Error, Journal, Result, SegmentRecord};
+use crate::pool::{self, Error, Result, SegmentRecord};
+
+/// The journal is not repaired, so it is not kept longer than this.
+const RETIRE_AFTER: Duration = Duration::from_secs(30);
+
+/// How soon a checkpoint follows a deletion that frees more than a little, and less than a segment.
+const FREE_AFTER: Duration = Duration::from_secs(5);
 
 /// The store's part of a root. The tree cannot record the segments that it lives in, so they are here.
 #[derive(Serialize, Deserialize)]
@@ -19,64 +28,150 @@ pub struct Contents {
     pub segments: Vec<(SegmentRecord, u32)>,
 }
 
+#[derive(Default)]
+pub struct Turn {
+    /// Whoever needs a checkpoint finishes this one first.
+    under_way: Option<Checkpoint>,
+    /// When the last one that succeeded was cut.
+    last: Duration,
+    failed: bool,
+}
+
+struct Checkpoint {
+    cut_at: Duration,
+    /// The live bytes of the segments where that has changed, and the segments to seal.
+    usage: Vec<(SegmentId, u32)>,
+    closed: Vec<SegmentId>,
+    /// `None` before the second phase.
+    written: Option<Written>,
+}
+
+struct Written {
+    tree: tree::Version,
+    /// The segments that it adds, and those with data that it no longer refers to.
+    added: Vec<SegmentId>,
+    dead: BTreeSet<SegmentId>,
+    catalog: pool::Version,
+}
+
 impl Store {
-    /// Makes everything durable without the journal. It writes nothing if nothing has changed.
+    /// Makes every change so far durable without the journal. It writes nothing if there is none.
     pub fn checkpoint(&self) -> Result<()> {
-        let mut durable = self.durable.lock();
-        if self.pool.is_read_only() {
-            return Ok(());
+        self.checkpoint_if(|| {
+            let commits = self.commits.lock();
+            let journaled =
+                commits.unsaved || commits.journal.as_ref().is_none_or(|it| !it.is_empty());
+            drop(commits);
+            let changed = journaled || self.memory() > 0 || self.pool.catalog.has_changes();
+            !self.pool.roots.is_read_only()
+                && (changed
+                    || self.pool.roots.is_dirty()
+                    || self.tree.wants_compaction(&self.state.read().tree))
+        })
+    }
+
+    /// Does the next phase of a checkpoint, if one is under way or due. True if there is a next.
+    pub fn advance_checkpoint(&self) -> Result<bool> {
+        let turn = &mut *self.checkpoints.lock();
+        if turn.under_way.is_some() || (self.is_writer() && self.is_due(turn)) {
+            self.next_phase(turn)?;
         }
-        let journaled = durable.journal.as_ref().is_none_or(|journal| !journal.is_empty());
-        let changed = journaled
-            || durable.owes_checkpoint
-            || self.memory() > 0
-            || self.pool.catalog.has_changes();
-        if changed || self.pool.needs_root() || self.tree.wants_compaction(&self.state.read().tree)
-        {
-            self.write_checkpoint(&mut durable)?;
+        Ok(turn.under_way.is_some())
+    }
+
+    #[cfg(test)]
+    pub fn is_checkpointing(&self) -> bool {
+        self.checkpoints.lock().under_way.is_some()
+    }
+
+    /// `is_needed` is asked once no checkpoint is under way.
+    pub(super) fn checkpoint_if(&self, is_needed: impl FnOnce() -> bool) -> Result<()> {
+        let turn = &mut *self.checkpoints.lock();
+        self.settle(turn);
+        if is_needed() { self.write_checkpoint(turn) } else { Ok(()) }
+    }
+
+    /// Ends the checkpoint that is under way. If that fails, its changes are left for the next.
+    pub(super) fn settle(&self, turn: &mut Turn) {
+        while turn.under_way.is_some() {
+            if let Err(error) = self.next_phase(turn) {
+                log::debug!("a checkpoint has failed: {error}");
+            }
+        }
+    }
+
+    pub(super) fn write_checkpoint(&self, turn: &mut Turn) -> Result<()> {
+        assert!(turn.under_way.is_none(), "a checkpoint begins during another");
+        self.next_phase(turn)?;
+        while turn.under_way.is_some() {
+            self.next_phase(turn)?;
         }
         Ok(())
     }
 
-    pub(super) fn write_checkpoint(&self, durable: &mut Durable) -> Result<()> {
-        self.pool.check_writable()?;
-        self.make_room_for_tree();
-        durable.journal.iter_mut().for_each(Journal::close);
-        let started = self.pool.clock().steady();
-        let (usage, closed) = {
-            let state = &mut *self.state.write();
-            Arc::make_mut(&mut state.frozen).absorb(std::mem::take(&mut state.recent));
-            durable.owes_checkpoint |= !std::mem::take(&mut state.pending).is_empty();
-            self.log.cut(None);
-            (state.usage.take_changes(), self.log.closed())
-        };
-        let written = self.write_frozen(durable, &usage, closed);
-        // A deletion is the way out of a full volume, so that failure does not stop changes.
-        self.stuck.store(!matches!(written, Ok(()) | Err(Error::Full)), Relaxed);
-        match written {
-            Ok(()) => {
-                (durable.owes_checkpoint, durable.committed_at, durable.checkpointed_at) =
-                    (false, started, started)
-            }
-            Err(_) => {
-                self.budget.store(0, Relaxed);
-                usage.iter().for_each(|&(id, _)| self.state.write().usage.adjust(id, 0));
-                self.pool.revise();
-            }
+    fn is_due(&self, turn: &Turn) -> bool {
+        let (age, freed) =
+            (self.pool.clock().steady().saturating_sub(turn.last), self.state.read().usage.freed);
+        let is_journaled = || self.commits.lock().journal.as_ref().is_some_and(|it| !it.is_empty());
+        if age >= RETIRE_AFTER {
+            self.log.shrink();
         }
-        written
+        turn.failed
+            || self.pool.roots.is_dirty()
+            || self.memory() > self.limits.memtable_bytes
+            || freed >= self.pool.placement().segment_bytes() as u64
+            || (age >= FREE_AFTER && freed >= self.small_segment_bytes() as u64)
+            || (age >= RETIRE_AFTER && (self.pool.catalog.has_changes() || is_journaled()))
     }
 
-    fn write_frozen(
-        &self,
-        durable: &mut Durable,
-        usage: &[(SegmentId, u32)],
-        closed: Vec<SegmentId>,
-    ) -> Result<()> {
+    fn next_phase(&self, turn: &mut Turn) -> Result<()> {
+        let Some(mut checkpoint) = turn.under_way.take() else {
+            return self.cut().map(|checkpoint| turn.under_way = Some(checkpoint));
+        };
+        let ended = match checkpoint.written.take() {
+            Some(written) => self.write_root(written),
+            None => match self.write_tree(&checkpoint.usage, &checkpoint.closed) {
+                Ok(written) => {
+                    turn.under_way = Some(Checkpoint { written: Some(written), ..checkpoint });
+                    return Ok(());
+                }
+                Err(error) => Err(error),
+            },
+        };
+        if ended.is_ok() {
+            turn.last = checkpoint.cut_at;
+        } else {
+            self.commits.lock().overlap = None;
+            self.exhaust_budget();
+            checkpoint.usage.iter().for_each(|&(id, _)| self.state.write().usage.adjust(id, 0));
+        }
+        turn.failed = ended.is_err();
+        if matches!(ended, Err(Error::NotCarried)) {
+            // The journal is closed now, so the next one has nothing to carry.
+            return self.next_phase(turn);
+        }
+        // A deletion is the way out of a full volume, so that failure does not stop changes.
+        self.stuck.store(!matches!(ended, Ok(()) | Err(Error::Full)), Relaxed);
+        ended
+    }
+
+    fn cut(&self) -> Result<Checkpoint> {
+        self.pool.roots.check_writable()?;
+        self.make_room_for_tree();
+        let (mut commits, mut state) = (self.commits.lock(), self.state.write());
+        let recent = std::mem::take(&mut state.recent);
+        Arc::make_mut(&mut state.frozen).absorb(recent);
+        let closed = self.log.close_all();
+        commits.overlap = Some(Overlap::new(state.pending.len(), self.pool.catalog.next_id()));
+        let (cut_at, usage) = (self.pool.clock().steady(), state.usage.take_changes());
+        Ok(Checkpoint { cut_at, usage, closed, written: None })
+    }
+
+    fn write_tree(&self, usage: &[(SegmentId, u32)], closed: &[SegmentId]) -> Result<Written> {
         let catalog = &self.pool.catalog;
         let dead = self.confirm_dead(usage);
         dead.iter().for_each(|&id| self.log.cancel(id));
-        self.log.seal_all(&closed)?;
+        self.log.seal_all(closed)?;
 
         let (version, changed) = catalog.changes();
         let (frozen, old) = {
@@ -100,24 +195,44 @@ impl Store {
             (state.frozen.clone(), state.tree.clone())
         };
 
-        let (new, written) = self.tree.apply(&old, &frozen.from(&[]).collect::<Vec<_>>())?;
-        written.iter().for_each(|segment| catalog.adopt(segment.clone()));
-        let journal = self.contents(&new).and_then(|contents| self.pool.write_root(contents));
-        let journal = journal
-            .inspect_err(|_| written.iter().for_each(|segment| catalog.abandon(segment.id())))?;
+        let (tree, segments) = self.tree.apply(&old, &frozen.from(&[]).collect::<Vec<_>>())?;
+        let added = segments.iter().map(|segment| segment.id()).collect();
+        segments.into_iter().for_each(|segment| catalog.adopt(segment));
+        Ok(Written { tree, added, dead, catalog: version })
+    }
 
+    fn write_root(&self, Written { tree, added, dead, catalog: version }: Written) -> Result<()> {
+        let (catalog, commits) = (&self.pool.catalog, &mut *self.commits.lock());
+        commits.close_journal();
+        let (covered, carried) = {
+            let (state, overlap) = (self.state.write(), commits.overlap.take());
+            let (covered, ops) = overlap.expect("the cut began it").end(&state.pending, &self.log);
+            (covered, ops.map(|ops| (ops, self.log.cut(self.small_segment_bytes()))))
+        };
+        let write = || {
+            let record = carried.as_ref().map(|(ops, cut)| self.record(ops, cut));
+            let record = record.transpose().map_err(|_| Error::NotCarried)?;
+            let record = record.map(|record| envelope::encode(&record));
+            self.pool.roots.write(self.contents(&tree)?, record.as_deref())
+        };
+        let journal = write().inspect_err(|error| match error {
+            // No root refers to this tree, and the next try may need its room.
+            Error::NotCarried => added.iter().for_each(|&id| catalog.discard(id)),
+            _ => added.iter().for_each(|&id| catalog.abandon(id)),
+        })?;
+
+        let mut state = self.state.write();
+        let old = std::mem::replace(&mut state.tree, tree);
         let emptied: Vec<_> =
-            old.live.keys().filter(|id| !new.live.contains_key(id)).copied().collect();
-        {
-            let state = &mut *self.state.write();
-            (state.tree, state.frozen) = (new, Arc::default());
-            dead.iter().for_each(|&id| state.usage.forget(id));
-        }
+            old.live.into_keys().filter(|id| !state.tree.live.contains_key(id)).collect();
+        let _freed_outside_the_lock = std::mem::take(&mut state.frozen);
+        state.pending.drain(..covered);
+        dead.iter().for_each(|&id| state.usage.forget(id));
+        drop(state);
         catalog.settle(version);
         emptied.into_iter().chain(dead).for_each(|id| catalog.discard(id));
-        if let Some(retired) = durable.journal.replace(journal) {
-            retired.retire(&self.pool);
-        }
+        commits.unsaved = false;
+        commits.journal.replace(journal).into_iter().for_each(|retired| retired.retire(catalog));
         Ok(())
     }
 

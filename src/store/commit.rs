@@ -1,21 +1,17 @@
-//! Makes changes durable through the journal, and decides when a checkpoint is due instead.
+//! Makes changes durable through the journal.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Durable, Store};
+use super::Store;
+use super::carry::Overlap;
+use super::log::Cut;
 use crate::member::{SegmentId, envelope};
-use crate::pool::{Result, SegmentRecord};
+use crate::pool::{Journal, Result, SegmentRecord};
 
 /// The longest that a change waits for its commit to start.
 const COMMIT_EVERY: Duration = Duration::from_secs(2);
-
-/// The journal is not repaired, so it is not kept longer than this.
-const RETIRE_AFTER: Duration = Duration::from_secs(30);
-
-/// How soon a checkpoint follows a deletion that frees more than a little, and less than a segment.
-const FREE_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, Deserialize)]
 pub struct Record<'a> {
@@ -25,83 +21,74 @@ pub struct Record<'a> {
     pub ops: &'a [u8],
 }
 
+#[derive(Default)]
+pub struct Commits {
+    /// `None` before this mount's first root.
+    pub journal: Option<Journal>,
+    /// Changes have left `pending` without becoming durable. The journal is then closed.
+    pub unsaved: bool,
+    /// For as long as a checkpoint is under way.
+    pub overlap: Option<Overlap>,
+    committed_at: Duration,
+}
+
+impl Commits {
+    pub fn close_journal(&mut self) {
+        self.journal.iter_mut().for_each(Journal::close);
+    }
+}
+
 impl Store {
     /// Returns once every change made so far is durable. Callers that wait together share a record.
     pub fn commit(&self) -> Result<()> {
-        let mut durable = self.durable.lock();
-        if self.pool.is_read_only() {
-            // It has accepted no change that is not durable.
-            return Ok(());
-        }
-        if durable.owes_checkpoint || !self.write_record(&mut durable) {
-            self.write_checkpoint(&mut durable)?;
-        }
-        Ok(())
+        // A reader has accepted no change that is not durable.
+        let is_owed = || !self.pool.roots.is_read_only() && !self.write_record();
+        if is_owed() { self.checkpoint_if(is_owed) } else { Ok(()) }
+    }
+
+    /// The scheduler calls it at least once a second.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let due = self.commits.lock().committed_at + COMMIT_EVERY;
+        if self.pool.clock().steady() >= due { self.commit() } else { Ok(()) }
     }
 
     /// False if the journal cannot take the record.
-    fn write_record(&self, durable: &mut Durable) -> bool {
-        durable.committed_at = self.pool.clock().steady();
-        let (ops, cut) = {
-            let mut state = self.state.write();
-            if state.pending.is_empty() {
-                return true;
-            }
-            (std::mem::take(&mut state.pending), self.log.cut(Some(self.small_segment_bytes())))
-        };
-        durable.owes_checkpoint = true;
-        // The checkpoint tries again, and may find that the segment is no longer needed.
-        if self.log.seal_all(&cut.closed).is_err() {
-            return false;
+    fn write_record(&self) -> bool {
+        let commits = &mut *self.commits.lock();
+        commits.committed_at = self.pool.clock().steady();
+        let mut state = self.state.write();
+        if state.pending.is_empty() || !commits.journal.as_ref().is_some_and(Journal::is_open) {
+            return state.pending.is_empty() && !commits.unsaved;
         }
-        let sealed: Vec<_> = cut
-            .closed
-            .iter()
-            .filter_map(|&id| self.pool.catalog.get(id))
-            .map(|segment| segment.record())
-            .collect();
-        if !sealed.iter().all(|segment| self.pool.is_rooted(segment)) {
-            return false;
-        }
-        let tail = cut.tail.as_ref().map(|(id, offset, bytes)| (*id, *offset, &bytes[..]));
-        let record = envelope::encode(&Record { sealed, tail, ops: &ops });
-        durable.owes_checkpoint =
-            !durable.journal.as_mut().is_some_and(|journal| journal.append(&self.pool, &record));
-        if durable.owes_checkpoint {
+        let (ops, cut) =
+            (std::mem::take(&mut state.pending), self.log.cut(self.small_segment_bytes()));
+        drop(state);
+        commits.overlap.iter_mut().for_each(|overlap| overlap.note_record(&ops, &cut));
+
+        // After an error the checkpoint tries again, and may find that the segment is no longer needed.
+        let written = self.record(&ops, &cut).is_ok_and(|record| {
+            record.sealed.iter().all(|segment| self.pool.roots.lists(segment))
+                && commits.journal.as_mut().is_some_and(|it| it.append(&envelope::encode(&record)))
+        });
+        if !written {
+            commits.unsaved = true;
+            commits.close_journal();
             // A member may have turned out to be full.
-            self.review_budget();
+            self.exhaust_budget();
         }
-        !durable.owes_checkpoint
+        written
     }
 
-    /// Does whatever is due. A background thread calls it at least once a second.
-    pub fn tend(&self) -> Result<()> {
-        let now = self.pool.clock().steady();
-        let (committed_at, age, journaled) = {
-            let durable = self.durable.lock();
-            let journaled = durable.journal.as_ref().is_some_and(|journal| !journal.is_empty());
-            (durable.committed_at, now.saturating_sub(durable.checkpointed_at), journaled)
-        };
-        let freed = self.state.read().usage.freed;
-        let due = self.pool.needs_root()
-            || self.memory() > self.limits.memtable_bytes
-            || freed >= self.pool.segment_bytes() as u64
-            || (age >= FREE_AFTER && freed >= self.small_segment_bytes() as u64)
-            || (age >= RETIRE_AFTER && (journaled || self.pool.catalog.has_changes()));
-        if due {
-            self.checkpoint()
-        } else if now >= committed_at + COMMIT_EVERY {
-            if age >= RETIRE_AFTER {
-                self.log.shrink();
-            }
-            self.commit()
-        } else {
-            Ok(())
-        }
+    /// It seals the segments that the record names.
+    pub(super) fn record<'a>(&self, ops: &'a [u8], cut: &'a Cut) -> Result<Record<'a>> {
+        self.log.seal_all(&cut.closed)?;
+        let sealed = cut.closed.iter().filter_map(|&id| Some(self.pool.catalog.get(id)?.record()));
+        let tail = cut.tail.as_ref().map(|(id, offset, bytes)| (*id, *offset, &bytes[..]));
+        Ok(Record { sealed: sealed.collect(), tail, ops })
     }
 
     /// Less than this is not worth a segment of its own.
     pub(super) fn small_segment_bytes(&self) -> usize {
-        self.pool.segment_bytes() / 32
+        self.pool.placement().segment_bytes() / 32
     }
 }

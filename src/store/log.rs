@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::Span;
 use crate::member::SegmentId;
 use crate::pool::{Error, Pool, Result, Segment};
-use crate::system::Bell;
+use crate::system::Notify;
 
 /// Writers wait while more segments than this are full and not yet sealed.
 const BACKLOG: usize = 2;
@@ -17,7 +16,7 @@ const BACKLOG: usize = 2;
 pub struct Log {
     pool: Arc<Pool>,
     inner: Mutex<Inner>,
-    pub full: Bell,
+    pub full: Arc<Notify>,
 }
 
 #[derive(Default)]
@@ -61,7 +60,7 @@ impl Pinned {
     /// `out` must be as long as the span.
     pub fn read(&self, pool: &Pool, out: &mut [u8]) -> Result<()> {
         match self {
-            Self::Sealed(segment, span) => pool.read(segment, span.offset as usize, out),
+            Self::Sealed(segment, span) => pool.io.read(segment, span.offset as usize, out),
             Self::InMemory(buffer, span) => {
                 let bytes = buffer.bytes.read();
                 let source = bytes
@@ -84,7 +83,7 @@ impl Buffer {
 
 impl Log {
     pub fn new(pool: Arc<Pool>) -> Self {
-        Self { pool, inner: Mutex::default(), full: Bell::default() }
+        Self { pool, inner: Mutex::default(), full: Arc::default() }
     }
 
     pub fn append(&self, bytes: &[u8]) -> Span {
@@ -92,10 +91,10 @@ impl Log {
         let inner = &mut *guard;
         let open = inner.open.get_or_insert_with(|| {
             let (capacity, mut memory) =
-                (self.pool.segment_bytes(), inner.spare.pop().unwrap_or_default());
+                (self.pool.placement().segment_bytes(), inner.spare.pop().unwrap_or_default());
             memory.clear();
             memory.reserve_exact(capacity);
-            Open { buffer: Buffer::new(self.pool.new_segment_id(), memory), capacity, reported: 0 }
+            Open { buffer: Buffer::new(self.pool.catalog.new_id(), memory), capacity, reported: 0 }
         });
         let mut memory = open.buffer.bytes.write();
         let (offset, length) = (memory.len(), bytes.len().min(open.capacity - memory.len()));
@@ -104,7 +103,7 @@ impl Log {
         drop(memory);
         if offset + length == open.capacity {
             inner.close();
-            self.full.ring();
+            self.full.notify();
         }
         span
     }
@@ -120,13 +119,13 @@ impl Log {
     }
 
     /// If more than `longest_tail` bytes are new, it closes the segment instead of copying them.
-    pub fn cut(&self, longest_tail: Option<usize>) -> Cut {
+    pub fn cut(&self, longest_tail: usize) -> Cut {
         let mut inner = self.inner.lock();
         let mut tail = None;
         if let Some(open) = &mut inner.open {
             let memory = open.buffer.bytes.read();
             let new = &memory[open.reported..];
-            if longest_tail.is_some_and(|longest| new.len() <= longest) {
+            if new.len() <= longest_tail {
                 tail =
                     (!new.is_empty()).then(|| (open.buffer.id, open.reported as u32, new.to_vec()));
                 open.reported = memory.len();
@@ -136,6 +135,22 @@ impl Log {
             }
         }
         Cut { closed: std::mem::take(&mut inner.unreported), tail }
+    }
+
+    /// Closes the open segment too, and returns all that are not yet sealed.
+    pub fn close_all(&self) -> Vec<SegmentId> {
+        self.inner.lock().close();
+        self.closed()
+    }
+
+    /// Makes the next cut report all that the segments from `first` on hold, for a new journal.
+    /// `reported` are the closed ones that earlier cuts have had.
+    pub fn rewind(&self, first: SegmentId, mut reported: Vec<SegmentId>) {
+        let mut inner = self.inner.lock();
+        reported.append(&mut inner.unreported);
+        reported.retain(|&id| id >= first);
+        inner.unreported = reported;
+        inner.open.iter_mut().for_each(|open| open.reported = 0);
     }
 
     pub fn pin(&self, span: Span) -> Result<Pinned> {
@@ -160,7 +175,7 @@ impl Log {
         buffers.map(|buffer| buffer.bytes.read().len() as u64).sum()
     }
 
-    pub fn closed(&self) -> Vec<SegmentId> {
+    fn closed(&self) -> Vec<SegmentId> {
         self.inner.lock().closed.keys().copied().collect()
     }
 
@@ -187,16 +202,14 @@ impl Log {
         }
     }
 
-    pub fn keep_sealing(&self) {
-        while self.full.wait(Duration::MAX) {
-            for id in self.closed() {
-                let Some(buffer) = self.inner.lock().closed.get(&id).cloned() else { continue };
-                let Some(done) = buffer.done.try_lock() else { continue };
-                match self.seal(&buffer, done) {
-                    Ok(()) => self.recycle(buffer),
-                    // The segment stays in memory, and the next commit tries again and reports.
-                    Err(error) => log::debug!("cannot seal segment {id}: {error}"),
-                }
+    pub fn seal_full(&self) {
+        for id in self.closed() {
+            let Some(buffer) = self.inner.lock().closed.get(&id).cloned() else { continue };
+            let Some(done) = buffer.done.try_lock() else { continue };
+            match self.seal(&buffer, done) {
+                Ok(()) => self.recycle(buffer),
+                // The segment stays in memory, and the next commit tries again and reports.
+                Err(error) => log::debug!("cannot seal segment {id}: {error}"),
             }
         }
     }
@@ -216,7 +229,7 @@ impl Log {
 
     fn seal(&self, buffer: &Buffer, mut done: MutexGuard<'_, bool>) -> Result<()> {
         if !*done {
-            self.pool.catalog.install(self.pool.write_segment(buffer.id, &buffer.bytes.read())?);
+            self.pool.catalog.install(self.pool.io.write(buffer.id, &buffer.bytes.read())?);
             self.inner.lock().closed.remove(&buffer.id);
             *done = true;
         }

@@ -4,6 +4,7 @@
 //! into the tree, writes a root, and retires the journal. The store counts the references to each
 //! segment's bytes, and lets go of a segment when none is left.
 
+mod carry;
 mod checkpoint;
 mod commit;
 mod key;
@@ -19,26 +20,27 @@ mod writer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
-use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::member::SegmentId;
-use crate::pool::{Error, Journal, Pool, Result};
-use crate::system::Bell;
+use crate::pool::{Error, Pool, Result};
+use crate::system::Notify;
+use checkpoint::Turn;
+use commit::Commits;
 pub use key::Key;
 use log::Log;
 pub use log::Pinned;
 use memtable::Memtable;
-use tree::Tree;
+use tree::{Fetched, Tree};
 pub use txn::Txn;
 use usage::Usage;
 pub use view::{View, decode};
 use writer::Standing;
 
 /// Some bytes of one segment.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Span {
     pub segment: SegmentId,
     pub offset: u32,
@@ -66,17 +68,18 @@ pub struct Store {
     state: RwLock<State>,
     tree: Tree,
     log: Log,
-    /// Held for the whole of a commit or a checkpoint.
-    durable: Mutex<Durable>,
-    /// Held while the store becomes the writer or stops being it, and taken before `durable`.
+    /// Held while the store becomes the writer or stops being it.
     changing_over: Mutex<()>,
+    /// Held for each phase of a checkpoint. Only those who need a checkpoint wait for it.
+    checkpoints: Mutex<Turn>,
+    /// Held while a record or a root is written. Only those who need one wait for it.
+    commits: Mutex<Commits>,
     standing: Mutex<Standing>,
     /// The bytes that may be written before the members are asked about their space again.
     budget: AtomicI64,
-    /// The last checkpoint failed.
+    /// The last checkpoint failed, and not for lack of space.
     stuck: AtomicBool,
-    /// Rung when a checkpoint is due.
-    pub wants_checkpoint: Bell,
+    pub wants_checkpoint: Arc<Notify>,
 }
 
 /// What readers see: `recent`, over `frozen`, over the tree.
@@ -91,15 +94,6 @@ struct State {
     pending: Vec<u8>,
 }
 
-#[derive(Default)]
-struct Durable {
-    journal: Option<Journal>,
-    /// Changes have left `pending` without becoming durable.
-    owes_checkpoint: bool,
-    committed_at: Duration,
-    checkpointed_at: Duration,
-}
-
 impl Store {
     /// An empty store. It exists on the members after its first checkpoint.
     pub fn create(pool: Arc<Pool>, limits: Limits) -> Self {
@@ -109,12 +103,13 @@ impl Store {
             pool,
             limits,
             state: RwLock::default(),
-            durable: Mutex::default(),
+            checkpoints: Mutex::default(),
+            commits: Mutex::default(),
             changing_over: Mutex::default(),
             standing: Mutex::new(Standing::Writer),
             budget: AtomicI64::new(0),
             stuck: AtomicBool::new(false),
-            wants_checkpoint: Bell::default(),
+            wants_checkpoint: Arc::default(),
         }
     }
 
@@ -122,18 +117,26 @@ impl Store {
         &self.pool
     }
 
-    /// Runs `read` on a state that does not change meanwhile.
-    pub fn read<T>(&self, read: impl FnOnce(&View<'_>) -> T) -> T {
-        read(&View::new(self, &self.state.read()))
+    /// Runs `read` on a state that does not change meanwhile. If it meets a node that is not in
+    /// memory, that is fetched without the lock and `read` runs again; see [`View::check_whole`].
+    pub fn read<T>(&self, mut read: impl FnMut(&View<'_>) -> T) -> T {
+        let mut fetched = Fetched::default();
+        loop {
+            let result =
+                read(&View::new(&self.tree, &self.log, &self.state.read(), Some(&fetched)));
+            if !self.tree.fetch_missed(&mut fetched) {
+                return result;
+            }
+        }
     }
 
-    /// Waits for a full segment and seals it, until `stop_sealing`. The body of a background thread.
-    pub fn keep_sealing(&self) {
-        self.log.keep_sealing();
+    /// Seals the full segments that no other thread is sealing.
+    pub fn seal_full(&self) {
+        self.log.seal_full();
     }
 
-    pub fn stop_sealing(&self) {
-        self.log.full.close();
+    pub fn wants_sealing(&self) -> &Arc<Notify> {
+        &self.log.full
     }
 
     /// Holds a writer back until memory is within its limits, and refuses it while changes cannot be saved.
@@ -141,20 +144,17 @@ impl Store {
         if !self.is_writer() {
             return Err(Error::ReadOnly);
         }
-        match self.pool.check_writable() {
+        match self.pool.roots.check_writable() {
             // Changes that take space have been refused by `admit`. The others are the way out.
-            Err(Error::Full) => self.budget.store(0, Relaxed),
+            Err(Error::Full) => self.exhaust_budget(),
             writable => writable?,
         }
         let must_wait =
             || self.stuck.load(Relaxed) || self.memory() > 2 * self.limits.memtable_bytes;
         if must_wait() {
-            let mut durable = self.durable.lock();
-            if must_wait() {
-                self.write_checkpoint(&mut durable)?;
-            }
+            self.checkpoint_if(must_wait)?;
         } else if self.memory() > self.limits.memtable_bytes {
-            self.wants_checkpoint.ring();
+            self.wants_checkpoint.notify();
         }
         Ok(())
     }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::checkpoint::Contents;
 use super::commit::Record;
 use super::key::{SEGMENT, USAGE};
-use super::{Key, Limits, Store, decode};
+use super::{Key, Limits, State, Store, View, decode};
 use crate::member::SegmentId;
 use crate::member::shard::MAX_SEGMENT;
-use crate::pool::{Error, Pool, Result, Segment, SegmentRecord};
+use crate::pool::{Depth, Error, Pool, Result, Segment, SegmentRecord};
 
 impl Store {
     /// `contents` is the store's part of the root, and `journal` the records that follow it.
@@ -22,23 +22,23 @@ impl Store {
         let store = Self::create(pool, limits);
         store
             .load(&decode(contents)?)
-            .map_err(|error| store.pool.check_readable().err().unwrap_or(error))?;
+            .map_err(|error| store.pool.members().check_readable().err().unwrap_or(error))?;
         store.recover(journal)?;
         Ok(store)
     }
 
     fn load(&self, contents: &Contents) -> Result<()> {
-        let mut state = self.state.write();
+        let mut state = State::default();
         state.tree.top = contents.top;
         for (record, live) in &contents.segments {
             state.tree.live.insert(record.key.id, *live);
             self.pool.catalog.adopt(self.segment(record.clone())?);
         }
-        if self.pool.check_readable().is_err() {
+        if self.pool.members().check_readable().is_err() {
             // Members may still have old copies of shards that were moved to the absent ones.
-            self.pool.look(true);
+            self.pool.prober.probe(Depth::Full);
         }
-        let (view, mut counts) = (super::View::new(self, &state), BTreeMap::new());
+        let (view, mut counts) = (View::new(&self.tree, &self.log, &state, None), BTreeMap::new());
         for entry in view.scan(Key::new(SEGMENT), &[SEGMENT]) {
             let segment = self.segment(entry?.1)?;
             counts.insert(segment.id(), 0);
@@ -51,6 +51,7 @@ impl Store {
         for (id, live) in counts {
             if live == 0 { state.usage.adjust(id, 0) } else { state.usage.load(id, live) }
         }
+        *self.state.write() = state;
         Ok(())
     }
 
@@ -78,7 +79,7 @@ impl Store {
             self.replay(&mut state, ops)?;
         }
         for (id, bytes) in unsealed {
-            self.pool.reserve_segment_id(id);
+            self.pool.catalog.reserve_id(id);
             state.usage.adjust(id, 0);
             self.log.restore(id, bytes);
         }
@@ -86,7 +87,7 @@ impl Store {
     }
 
     fn segment(&self, record: SegmentRecord) -> Result<Arc<Segment>> {
-        self.pool.reserve_segment_id(record.key.id);
+        self.pool.catalog.reserve_id(record.key.id);
         Ok(Arc::new(Segment::new(self.pool.volume(), record)?))
     }
 }

@@ -15,7 +15,7 @@ const ROUND: u64 = 2;
 
 /// A data segment that is sealed.
 #[derive(Clone, Copy)]
-struct Tenancy {
+struct SegmentUsage {
     id: SegmentId,
     live: u64,
     length: u64,
@@ -24,7 +24,7 @@ struct Tenancy {
     damaged: bool,
 }
 
-impl Tenancy {
+impl SegmentUsage {
     /// Compaction starts by itself below half. When space has run out, any gain will do.
     fn is_sparse(&self, desperate: bool) -> bool {
         self.live * 100 < self.length * if desperate { 95 } else { 55 }
@@ -54,25 +54,33 @@ impl Store {
         }
         // Read first: a segment that is sealed meanwhile then counts twice, never not at all.
         let promised = self.promised();
-        self.pool.measure();
-        self.pool.check_writable()?;
-        let left = self.pool.room().saturating_sub(promised) as i64 - bytes;
+        self.pool.prober.measure();
+        self.pool.roots.check_writable()?;
+        let left = self.pool.placement().room().saturating_sub(promised) as i64 - bytes;
         // Half at a time, so that the members are asked ever more often as they fill.
         self.budget.store(left.max(0) / 2, Relaxed);
         if left < 0 { Err(Error::Full) } else { Ok(()) }
     }
 
+    /// Has the next write ask the members about their space.
+    pub(super) fn exhaust_budget(&self) {
+        self.budget.store(0, Relaxed);
+    }
+
     /// Takes back budget that others have used up on the members' disks.
     pub fn review_budget(&self) {
-        self.budget.fetch_min(self.pool.room().saturating_sub(self.promised()) as i64, Relaxed);
+        self.budget.fetch_min(
+            self.pool.placement().room().saturating_sub(self.promised()) as i64,
+            Relaxed,
+        );
     }
 
     /// Near the end of the space, a checkpoint needs what the last one freed, and exact figures.
     pub(super) fn make_room_for_tree(&self) {
         let tree = self.state.read().tree.live_bytes();
-        if self.pool.room() < 3 * tree {
-            self.pool.sweep();
-            self.pool.measure();
+        if self.pool.placement().room() < 3 * tree {
+            self.pool.io.collect_garbage();
+            self.pool.prober.measure();
         }
     }
 
@@ -86,8 +94,8 @@ impl Store {
 
     /// The bytes in use, and those that can still be written, with what compaction would give back.
     pub fn used_and_free(&self) -> (u64, u64) {
-        let garbage: u64 = self.tenancies().iter().map(Tenancy::gain).sum();
-        let free = (self.pool.room_for_all() + garbage).saturating_sub(self.promised());
+        let garbage: u64 = self.usages().iter().map(SegmentUsage::gain).sum();
+        let free = (self.pool.placement().room_for_all() + garbage).saturating_sub(self.promised());
         let state = self.state.read();
         (state.usage.total() + state.tree.live_bytes(), free)
     }
@@ -97,7 +105,7 @@ impl Store {
         let is_low = |used: u64, free: u64| free < (used + free) / 100 * percent || free == 0;
         // The room alone takes no pass over the segments, and mostly settles it.
         let used = self.state.read().usage.total();
-        is_low(used, self.pool.room_for_all().saturating_sub(self.promised())) && {
+        is_low(used, self.pool.placement().room_for_all().saturating_sub(self.promised())) && {
             let (used, free) = self.used_and_free();
             is_low(used, free)
         }
@@ -105,10 +113,10 @@ impl Store {
 
     /// Whether the segments that are still in use are, all in all, more dead than alive.
     pub fn is_bloated(&self) -> bool {
-        let in_use = self.tenancies().into_iter().filter(|tenancy| tenancy.live > 0);
+        let in_use = self.usages().into_iter().filter(|usage| usage.live > 0);
         let (live, length) =
-            in_use.fold((0, 0), |sum, tenancy| (sum.0 + tenancy.live, sum.1 + tenancy.length));
-        length > 2 * live + self.pool.segment_bytes() as u64
+            in_use.fold((0, 0), |sum, usage| (sum.0 + usage.live, sum.1 + usage.length));
+        length > 2 * live + self.pool.placement().segment_bytes() as u64
     }
 
     /// Segments whose live bytes should be written again elsewhere, the cheapest first, each with its live bytes.
@@ -117,47 +125,45 @@ impl Store {
         desperate: bool,
         skip: impl Fn(SegmentId, u64) -> bool,
     ) -> Vec<(SegmentId, u64)> {
-        let (mut tenancies, small) = (self.tenancies(), self.small_segment_bytes() as u64);
-        tenancies.retain(|tenancy| tenancy.live > 0 && !skip(tenancy.id, tenancy.live));
-        let crowded =
-            tenancies.iter().filter(|tenancy| tenancy.length < small).count() > MOST_SMALL;
-        let is_wasteful = |tenancy: &Tenancy| {
-            tenancy.is_sparse(desperate) && (desperate || tenancy.length >= small)
+        let (mut usages, small) = (self.usages(), self.small_segment_bytes() as u64);
+        usages.retain(|usage| usage.live > 0 && !skip(usage.id, usage.live));
+        let crowded = usages.iter().filter(|usage| usage.length < small).count() > MOST_SMALL;
+        let is_wasteful = |usage: &SegmentUsage| {
+            usage.is_sparse(desperate) && (desperate || usage.length >= small)
         };
-        tenancies.retain(|tenancy| {
-            tenancy.damaged || is_wasteful(tenancy) || (crowded && tenancy.length < small)
+        usages.retain(|usage| {
+            usage.damaged || is_wasteful(usage) || (crowded && usage.length < small)
         });
-        tenancies.sort_by_key(|tenancy| tenancy.live * 1024 / tenancy.length);
+        usages.sort_by_key(|usage| usage.live * 1024 / usage.length);
 
-        let room = match self.pool.room_to_compact() {
-            0 => self.pool.room_in_ballast(),
+        let room = match self.pool.placement().room_to_compact() {
+            0 => self.pool.placement().room_in_ballast(),
             room => room,
         };
         let room = room.saturating_sub(self.log.unsealed_bytes());
         let mut left = room
-            .min(ROUND * self.pool.segment_bytes() as u64)
-            .max(room.min(tenancies.first().map_or(0, |first| first.live)));
-        tenancies
-            .retain(|tenancy| left.checked_sub(tenancy.live).map(|rest| left = rest).is_some());
-        tenancies.iter().map(|tenancy| (tenancy.id, tenancy.live)).collect()
+            .min(ROUND * self.pool.placement().segment_bytes() as u64)
+            .max(room.min(usages.first().map_or(0, |first| first.live)));
+        usages.retain(|usage| left.checked_sub(usage.live).map(|rest| left = rest).is_some());
+        usages.iter().map(|usage| (usage.id, usage.live)).collect()
     }
 
     pub fn live_bytes(&self, id: SegmentId) -> u64 {
         self.state.read().usage.get(id).unwrap_or(0).into()
     }
 
-    fn tenancies(&self) -> Vec<Tenancy> {
+    fn usages(&self) -> Vec<SegmentUsage> {
         let counts: Vec<_> = self.state.read().usage.iter().collect();
-        let tenancy = |(id, live): (SegmentId, u32)| {
+        let usage = |(id, live): (SegmentId, u32)| {
             let segment = self.pool.catalog.get(id)?;
-            Some(Tenancy {
+            Some(SegmentUsage {
                 id,
                 live: live.into(),
                 length: segment.layout().length() as u64,
                 padding: if live == 0 { 0 } else { (2 * segment.code().data() * BLOCK) as u64 },
-                damaged: segment.hopeless.load(Relaxed),
+                damaged: segment.is_unrecoverable(),
             })
         };
-        counts.into_iter().filter_map(tenancy).collect()
+        counts.into_iter().filter_map(usage).collect()
     }
 }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::memtable::Entry;
+use super::tree::Fetched;
 use super::{Key, Span, State, Store, View};
 use crate::member::{SegmentId, envelope};
 use crate::pool::{Error, Result};
@@ -20,41 +21,46 @@ enum Op<'a> {
 pub struct Txn<'a> {
     store: &'a Store,
     state: &'a mut State,
+    fetched: &'a Fetched,
     undo: Vec<(Box<[u8]>, Option<Entry>)>,
     usage: Vec<(SegmentId, i64)>,
 }
 
 impl Store {
     /// Runs `write` alone, and undoes its changes if it fails. They are durable after the next commit.
+    /// As in [`Store::read`], it may run more than once.
     pub fn write<T, E: From<Error>>(
         &self,
-        write: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>,
+        mut write: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         self.throttle()?;
-        let mut state = self.state.write();
-        if !self.is_writer() {
-            return Err(Error::ReadOnly.into());
+        let mut fetched = Fetched::default();
+        loop {
+            let mut state = self.state.write();
+            if !self.is_writer() {
+                return Err(Error::ReadOnly.into());
+            }
+            let mark = state.pending.len();
+            let mut txn = Txn::new(self, &mut state, &fetched);
+            let result = write(&mut txn);
+            if result.is_ok() && !fetched.has_missed() {
+                txn.keep();
+                return result;
+            }
+            txn.undo(mark);
+            drop(state);
+            if !self.tree.fetch_missed(&mut fetched) {
+                return result;
+            }
         }
-        let mark = state.pending.len();
-        let mut txn = Txn::new(self, &mut state);
-        let result = write(&mut txn);
-        if result.is_ok() {
-            txn.keep();
-        } else {
-            txn.undo
-                .drain(..)
-                .rev()
-                .for_each(|(key, entry)| drop(txn.state.recent.restore(&key, entry)));
-            state.pending.truncate(mark);
-        }
-        result
     }
 
     /// Does again what a journal record holds.
     pub(super) fn replay(&self, state: &mut State, mut ops: &[u8]) -> Result<()> {
         while !ops.is_empty() {
             let (op, rest) = postcard::take_from_bytes(ops).map_err(Error::corrupt)?;
-            let mut txn = Txn::new(self, state);
+            let unused = Fetched::default();
+            let mut txn = Txn::new(self, state, &unused);
             txn.apply(&op);
             txn.keep();
             ops = rest;
@@ -64,13 +70,13 @@ impl Store {
 }
 
 impl<'a> Txn<'a> {
-    fn new(store: &'a Store, state: &'a mut State) -> Self {
-        Self { store, state, undo: Vec::new(), usage: Vec::new() }
+    fn new(store: &'a Store, state: &'a mut State, fetched: &'a Fetched) -> Self {
+        Self { store, state, fetched, undo: Vec::new(), usage: Vec::new() }
     }
 
     /// Sees this transaction's own changes.
     pub fn view(&self) -> View<'_> {
-        View::new(self.store, self.state)
+        View::new(&self.store.tree, &self.store.log, self.state, Some(self.fetched))
     }
 
     pub fn put(&mut self, key: &[u8], value: &impl Serialize) {
@@ -130,6 +136,14 @@ impl<'a> Txn<'a> {
     fn set(&mut self, key: &[u8], value: Option<&[u8]>, absent: bool) {
         let old = self.state.recent.set(key, value, absent);
         self.undo.push((key.into(), old));
+    }
+
+    /// `mark` is how many bytes were pending before it.
+    fn undo(self, mark: usize) {
+        for (key, entry) in self.undo.into_iter().rev() {
+            self.state.recent.restore(&key, entry);
+        }
+        self.state.pending.truncate(mark);
     }
 
     fn keep(self) {

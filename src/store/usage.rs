@@ -52,6 +52,7 @@ impl Usage {
     }
 
     pub fn forget(&mut self, id: SegmentId) {
-        self.live.remove(&id);
+        let live = self.live.remove(&id);
+        self.total -= u64::from(live.unwrap_or(0));
     }
 }

@@ -4,14 +4,19 @@ use std::iter;
 
 use serde::de::DeserializeOwned;
 
-use super::{Key, Pinned, Span, State, Store};
+use super::log::Log;
+use super::tree::{Cursor, Fetched, Tree};
+use super::{Key, Pinned, Span, State};
 use crate::member::{SegmentId, envelope};
 use crate::pool::{Error, Result};
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
-    store: &'a Store,
+    tree: &'a Tree,
+    log: &'a Log,
     state: &'a State,
+    /// `None` where no lock is held, and nodes are read from the members as they are needed.
+    fetched: Option<&'a Fetched>,
 }
 
 pub fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
@@ -19,14 +24,25 @@ pub fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
 }
 
 impl<'a> View<'a> {
-    pub(super) fn new(store: &'a Store, state: &'a State) -> Self {
-        Self { store, state }
+    pub(super) fn new(
+        tree: &'a Tree,
+        log: &'a Log,
+        state: &'a State,
+        fetched: Option<&'a Fetched>,
+    ) -> Self {
+        Self { tree, log, state, fetched }
+    }
+
+    /// Fails if some node was not in memory, so that the result will be dropped and the closure run
+    /// again. A closure that goes on after an error must ask before any effect outside the store.
+    pub fn check_whole(&self) -> Result<()> {
+        if self.fetched.is_some_and(Fetched::has_missed) { Err(Error::NotInMemory) } else { Ok(()) }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         match self.state.recent.get(key).or_else(|| self.state.frozen.get(key)) {
             Some(value) => value.map(decode).transpose(),
-            None => self.store.tree.get(&self.state.tree, key, decode),
+            None => self.tree.get(&self.state.tree, key, self.fetched, decode),
         }
     }
 
@@ -38,7 +54,8 @@ impl<'a> View<'a> {
     ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
         let mut layers = [&self.state.recent, &self.state.frozen]
             .map(|memtable| memtable.from(start).peekable());
-        let mut cursor = Some(self.store.tree.cursor(&self.state.tree, start, prefix.clone()));
+        let mut cursor =
+            Some(Cursor::new(self.tree, self.state.tree.top, start, prefix.clone(), self.fetched));
         let mut step = move || {
             let Some(tree) = &mut cursor else { return Ok(None) };
             loop {
@@ -73,7 +90,7 @@ impl<'a> View<'a> {
 
     /// Holds on to a span's bytes, so that they can be read after this view has ended.
     pub fn pin(&self, span: Span) -> Result<Pinned> {
-        self.store.log.pin(span)
+        self.log.pin(span)
     }
 
     /// The keys that are linked to bytes of a segment.

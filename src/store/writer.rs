@@ -2,9 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Durable, Limits, Store};
+use super::checkpoint::Turn;
+use super::{Limits, Store};
 use crate::member::Access;
-use crate::pool::{Basis, Error, Opened, Position, Result};
+use crate::pool::{Depth, Error, Opened, Position, RecoveryPoint, Result};
 
 /// Where the store stands in the volume's history.
 #[derive(Clone)]
@@ -28,18 +29,18 @@ impl Store {
     /// Returns the store and what the user should be told. Nothing is written to any member until
     /// the volume has proved readable. If it then cannot be written, it stays open for reading.
     pub fn open(opened: Opened, limits: Limits) -> Result<(Self, Vec<String>)> {
-        let Opened { pool, contents, journal, mut warnings, basis, doubt } = opened;
-        let (store, at) = (Self::read_from(pool, &contents, journal, limits)?, basis.position());
+        let Opened { pool, contents, journal, mut warnings, point, doubt } = opened;
+        let (store, at) = (Self::read_from(pool, &contents, journal, limits)?, point.position());
         let doubt = doubt.map(|doubt| Error::InDoubt(doubt.into()));
-        if doubt.is_some() || store.pool.access() == Access::Read {
-            store.pool.look(true);
+        if doubt.is_some() || store.pool.roots.access() == Access::Read {
+            store.pool.prober.probe(Depth::Full);
         }
-        if store.pool.access() == Access::Read {
+        if store.pool.roots.access() == Access::Read {
             warnings.extend(doubt.map(|doubt| format!("read-only, and {doubt}")));
             *store.standing.lock() = Standing::Reader { at };
             return Ok((store, warnings));
         }
-        match doubt.map_or_else(|| store.take_over(&basis), Err) {
+        match doubt.map_or_else(|| store.take_over(&point), Err) {
             Ok(()) => {}
             Err(Error::Overtaken) => return Err(Error::Overtaken),
             Err(obstacle) => *store.standing.lock() = Standing::Waiting { at, obstacle },
@@ -59,7 +60,7 @@ impl Store {
 
     /// Why it cannot write, if it is asked to and has not yet been able to.
     pub fn waiting_for(&self) -> Option<Error> {
-        let asked = self.pool.access() == Access::Write;
+        let asked = self.pool.roots.access() == Access::Write;
         match &*self.standing.lock() {
             Standing::Waiting { obstacle, .. } if asked => Some(obstacle.clone()),
             _ => None,
@@ -76,26 +77,31 @@ impl Store {
             Standing::Waiting { at, .. } => (at, true),
             Standing::Reader { at } => (at, false),
         };
-        let access = self.pool.access();
+        let access = self.pool.roots.access();
         if access == Access::Read {
             self.pool.set_access(Access::Write);
         }
         let result = self.pool.reopen().and_then(|opened| {
-            let Opened { pool, contents, journal, basis, doubt, .. } = opened;
+            let Opened { pool, contents, journal, point, doubt, .. } = opened;
             if let Some(doubt) = doubt {
                 return Err(Error::InDoubt(doubt.into()));
-            } else if basis.position() == at {
+            } else if point.position() == at {
                 self.pool.adopt_members(&pool);
+            } else if point.position() < at {
+                let what = "the members that had the newest state are gone".into();
+                return Err(Error::InDoubt(pool.members().unavailable(what).into()));
             } else if may_reload {
-                self.replace_with(&Self::read_from(pool, &contents, journal, self.limits)?);
-                at = basis.position();
+                let newer = Self::read_from(pool.clone(), &contents, journal, self.limits)?;
+                self.pool.adopt_members(&pool);
+                self.replace_with(&newer);
+                at = point.position();
                 on_reload();
             } else {
                 return Err(Error::Refused(
                     "the volume has a newer state than this mount shows; mount it again".into(),
                 ));
             }
-            self.take_over(&basis)
+            self.take_over(&point)
         });
         *self.standing.lock() = match (&result, may_reload) {
             (Ok(()), _) => Standing::Writer,
@@ -115,15 +121,16 @@ impl Store {
             let no_change = self.state.write();
             *self.standing.lock() = Standing::Stopping;
             drop(no_change);
-            let mut durable = self.durable.lock();
-            let saved = self.write_checkpoint(&mut durable);
-            let Some(journal) = durable.journal.take_if(|_| saved.is_ok()) else {
+            let turn = &mut *self.checkpoints.lock();
+            self.settle(turn);
+            let saved = self.write_checkpoint(turn);
+            let Some(journal) = self.commits.lock().journal.take_if(|_| saved.is_ok()) else {
                 *self.standing.lock() = Standing::Writer;
                 return saved;
             };
-            self.pool.sweep();
+            self.pool.io.collect_garbage();
             self.pool.resign();
-            *self.standing.lock() = Standing::Reader { at: journal.position() };
+            *self.standing.lock() = Standing::Reader { at: Position::after(&journal) };
         }
         self.pool.set_access(Access::Read);
         Ok(())
@@ -131,49 +138,52 @@ impl Store {
 
     /// Lets in the members that a dead mount's epoch keeps out.
     pub fn outbid_dead_rival(&self) {
-        let _one_at_a_time = self.changing_over.lock();
-        if let Some(rival) = self.pool.dead_rival() {
-            let _no_root = self.durable.lock();
-            self.pool.outbid(rival);
+        if self.pool.members().iter().any(|member| member.is_taken()) {
+            let _one_at_a_time = self.changing_over.lock();
+            let turn = &mut *self.checkpoints.lock();
+            self.settle(turn);
+            let _no_record = self.commits.lock();
+            self.pool.outbid_dead_rival();
         }
     }
 
     /// What the journal gave back may be on fewer members than it should. Nothing is built on it
     /// until a checkpoint has made it as safe as everything else.
-    fn take_over(&self, basis: &Basis) -> Result<()> {
-        let durable = &mut *self.durable.lock();
-        self.pool.claim(basis);
-        let taken = self.write_first_root(durable, basis);
+    fn take_over(&self, point: &RecoveryPoint) -> Result<()> {
+        let turn = &mut *self.checkpoints.lock();
+        self.pool.claim(point);
+        let taken = self.write_first_root(turn, point);
         if taken.is_err() {
-            self.pool.sweep();
+            self.pool.io.collect_garbage();
             self.pool.resign();
         }
         taken
     }
 
-    fn write_first_root(&self, durable: &mut Durable, basis: &Basis) -> Result<()> {
+    fn write_first_root(&self, turn: &mut Turn, point: &RecoveryPoint) -> Result<()> {
         let mut save =
-            || self.pool.check_sole_writer(basis).and_then(|()| self.write_checkpoint(durable));
-        let swept = match save() {
+            || self.pool.check_sole_writer(point).and_then(|()| self.write_checkpoint(turn));
+        let collected = match save() {
             done @ (Ok(()) | Err(Error::Overtaken)) => return done,
-            Err(Error::Full) => self.pool.sweep_after_crash(basis),
+            Err(Error::Full) => self.pool.collect_after_crash(point),
             Err(_) => Ok(()),
         };
         // A member that fails during the first try need not spoil the second.
-        self.pool.look(false);
+        self.pool.prober.probe(Depth::Quick);
         match save() {
-            Err(Error::Full) => swept.and(Err(Error::Full)),
+            Err(Error::Full) => collected.and(Err(Error::Full)),
             done => done,
         }
     }
 
     fn replace_with(&self, newer: &Self) {
-        let (mut durable, mut state) = (self.durable.lock(), self.state.write());
-        (*durable, *state) = (Durable::default(), std::mem::take(&mut *newer.state.write()));
+        let (mut turn, mut commits) = (self.checkpoints.lock(), self.commits.lock());
+        let mut state = self.state.write();
+        (*turn, *commits) = Default::default();
+        *state = std::mem::take(&mut *newer.state.write());
         self.log.replace_with(&newer.log);
         self.tree.forget_all();
         self.pool.catalog.replace_with(&newer.pool.catalog);
-        self.pool.adopt_members(&newer.pool);
         self.stuck.store(false, Relaxed);
     }
 }

@@ -2,11 +2,18 @@
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use super::Notify;
+
 pub trait Clock: Send + Sync {
     /// Time since 1970. It may jump.
     fn wall(&self) -> Duration;
     /// Time since some fixed moment. It never goes back.
     fn steady(&self) -> Duration;
+
+    /// Lets up to `time` pass, or less if `notify` is notified. It may also end early for no reason.
+    fn wait(&self, notify: &Notify, time: Duration) {
+        notify.wait(time);
+    }
 }
 
 pub struct SystemClock(Instant);

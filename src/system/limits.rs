@@ -1,20 +1,16 @@
 //! What a daemon asks of the kernel for itself, and keeps from the commands that it runs.
 
 use std::ffi::{OsStr, OsString};
-use std::io;
 
-use rustix::process::{
-    Resource, Rlimit, configure_io_flusher_behavior, getrlimit, is_io_flusher, setrlimit,
-};
+use rustix::process::{Resource, Rlimit, configure_io_flusher_behavior, getrlimit, setrlimit};
 
 pub struct Limits {
     /// The soft limit on descriptors, if it has been raised.
     old_descriptors: Option<u64>,
-    became_flusher: bool,
 }
 
 impl Limits {
-    /// Must come before any thread is started, since each inherits from the one that starts it.
+    /// Only the threads that are started later inherit it.
     ///
     /// The kernel frees memory by writing dirty pages to the daemon. As an I/O flusher, the daemon
     /// is never made to wait for those writes when it needs memory to carry them out.
@@ -23,22 +19,10 @@ impl Limits {
         let raised = setrlimit(Resource::Nofile, Rlimit { current: old.maximum, ..old })
             .inspect_err(|error| log::warn!("cannot raise the limit on open files: {error}"));
         // It takes CAP_SYS_RESOURCE, which users and most containers lack.
-        let became_flusher = is_io_flusher() != Ok(true)
-            && configure_io_flusher_behavior(true)
-                .inspect_err(|error| log::debug!("not running as an I/O flusher: {error}"))
-                .is_ok();
-        Self { old_descriptors: raised.ok().and(old.current), became_flusher }
-    }
-
-    /// The threads that `start` makes are no I/O flushers, and nor are their children.
-    pub fn without_flusher<T>(&self, start: impl FnOnce() -> T) -> io::Result<T> {
-        if !self.became_flusher {
-            return Ok(start());
+        if let Err(error) = configure_io_flusher_behavior(true) {
+            log::debug!("not running as an I/O flusher: {error}");
         }
-        configure_io_flusher_behavior(false)?;
-        let started = start();
-        configure_io_flusher_behavior(true)?;
-        Ok(started)
+        Self { old_descriptors: raised.ok().and(old.current) }
     }
 
     /// The same shell command, under the old limit on descriptors. Programs that use `select`, or

@@ -1,10 +1,15 @@
 //! What the layers above need to know of this machine, and small helpers for threads.
 
-mod bell;
 pub mod clock;
 mod limits;
 pub mod mounts;
+mod notify;
+pub mod paths;
 mod process;
+#[cfg(test)]
+mod simulated_clock;
+mod spawner;
+pub mod text;
 mod threads;
 pub mod utab;
 pub mod wait;
@@ -13,10 +18,13 @@ pub mod writeback;
 use std::fs::File;
 use std::io::{self, Read};
 
-pub use bell::Bell;
 pub use limits::Limits;
+pub use notify::Notify;
 pub use process::Process;
-pub use threads::{in_parallel, on_kept_threads};
+#[cfg(test)]
+pub use simulated_clock::SimulatedClock;
+pub use spawner::Spawner;
+pub use threads::{Threads, in_parallel};
 
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()

@@ -33,7 +33,9 @@ pub fn list() -> io::Result<Vec<Mount>> {
 pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     for known in path.ancestors() {
-        if let (Ok(real), Ok(rest)) = (known.canonicalize(), path.strip_prefix(known)) {
+        if let (Ok(real), Ok(rest)) =
+            (super::paths::inspect(known, Path::canonicalize), path.strip_prefix(known))
+        {
             return Ok(real.components().chain(rest.components()).collect());
         }
     }

@@ -15,7 +15,7 @@ impl Volume {
     pub fn remount(&self, access: Access) -> Result<()> {
         match access {
             Access::Write => self.start_writing(),
-            Access::Read => self.pace.interrupt(|| {
+            Access::Read => self.throttle.interrupt(|| {
                 let _no_job = self.working.lock();
                 self.fs.store().stop_writing()?;
                 self.stalls.clear();
@@ -29,6 +29,11 @@ impl Volume {
         self.fs.store().waiting_for().is_some()
     }
 
+    /// Whether members that are away may have a newer state than it shows.
+    pub(super) fn is_in_doubt(&self) -> bool {
+        matches!(self.fs.store().waiting_for(), Some(crate::pool::Error::InDoubt(_)))
+    }
+
     /// Tries again to become the writer, if it is waiting to.
     pub fn retry_writing(&self) -> Result<()> {
         if self.waits_to_write() { self.start_writing() } else { Ok(()) }
@@ -40,7 +45,7 @@ impl Volume {
             return Ok(());
         }
         let _no_job = self.working.lock();
-        if self.pace.is_stopped() {
+        if self.throttle.is_stopped() {
             return Err(crate::pool::Error::Stopped.into());
         }
         let started = store.start_writing(|| {

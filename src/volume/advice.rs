@@ -4,35 +4,47 @@ use std::path::Path;
 
 use super::{Condition, Duty, MemberStatus, Status, Volume};
 use crate::member::Access;
-use crate::pool::{Health, Pool, Role, Seat, State};
+use crate::pool::{Health, MemberState, Members, Role, State};
 
-/// `point` is where the volume is mounted, if it is.
-pub(super) fn on_members(pool: &Pool, health: &Health, point: Option<&Path>) -> Vec<String> {
-    let seats = pool.seats();
-    if seats.iter().any(|seat| seat.is_taken()) {
-        return vec!["Another mount has taken this volume over. Leave the members as they are, and run `mendfs unmount --force` here.".into()];
-    }
-    if health.unreadable > 0 && seats.iter().any(|seat| !seat.state().is_readable()) {
-        return vec!["Bring back the members that are not online. The shards that are left are kept until enough of them return.".into()];
-    }
-    let damage = (health.hopeless > 0).then(|| "More shards are damaged than the code can bear. `mendfs scrub` mends what it can and lists the files that are lost; restore or delete those.".into());
-    let staying = seats.iter().filter(|seat| seat.role() == Role::Active);
-    damage.into_iter().chain(staying.filter_map(|seat| on_member(seat, point))).collect()
+/// What the commands in the advice must fit.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Setting<'a> {
+    /// Where the volume is mounted, if it is.
+    pub point: Option<&'a Path>,
+    pub in_doubt: bool,
 }
 
-fn on_member(seat: &Seat, point: Option<&Path>) -> Option<String> {
-    let address = &seat.address;
-    Some(match seat.state() {
-        State::Offline if seat.may_have_new_disk() => {
-            let member = quoted(&address.to_string());
+pub(super) fn on_members(members: &Members, health: &Health, setting: Setting<'_>) -> Vec<String> {
+    if members.iter().any(|member| member.is_taken()) {
+        return vec!["Another mount has taken this volume over. Leave the members as they are, and run `mendfs unmount --force` here.".into()];
+    }
+    if health.unreadable > 0 && members.iter().any(|member| !member.state().is_readable()) {
+        return vec!["Bring back the members that are not online. The shards that are left are kept until enough of them return.".into()];
+    }
+    let damage = (!health.unsound.is_empty()).then(|| "More shards are damaged than the code can bear. `mendfs scrub` repairs what it can and lists the files that are lost; restore or delete those.".into());
+    let staying = members.iter().filter(|member| member.role == Role::Active);
+    damage.into_iter().chain(staying.filter_map(|member| on_member(member, setting))).collect()
+}
+
+fn on_member(member: &MemberState, Setting { point, in_doubt }: Setting<'_>) -> Option<String> {
+    let address = &member.address;
+    Some(match member.state() {
+        State::Offline if member.may_have_new_disk() => {
+            let (name, flag) =
+                (quoted(&address.to_string()), if in_doubt { "--accept-rollback " } else { "" });
+            let cost =
+                if in_doubt { ", which gives up any newer changes on the old one" } else { "" };
             let (first, point) = match point {
                 Some(point) => ("", quoted(&point.to_string_lossy())),
                 None => ("mount the volume and ", "MOUNTPOINT".into()),
             };
             format!(
-                "Mount the disk of {address}. If it has a new disk instead, {first}run `mendfs replace {point} {member} {member}`."
+                "Mount the disk of {address}. If it has a new disk instead, {first}run `mendfs replace {flag}{point} {name} {name}`{cost}."
             )
         }
+        State::Offline if member.is_hung() => format!(
+            "{address} hangs, and rejoins when it answers. Check its disk or link, or move it with `mendfs replace`."
+        ),
         State::Offline => format!("Bring {address} back, or move it with `mendfs replace`."),
         State::Foreign => {
             format!("Put {address} back as it was, empty it, or move it with `mendfs replace`.")
@@ -42,7 +54,7 @@ fn on_member(seat: &Seat, point: Option<&Path>) -> Option<String> {
         }
         State::Online => format!(
             "{address} keeps losing data: {} of its shards have gone bad lately. Check its disk and cables, or move it with `mendfs replace`.",
-            seat.rotting()?
+            member.rotting()?
         ),
         State::Lost => return None,
     })
@@ -56,12 +68,12 @@ fn quoted(word: &str) -> String {
 impl Volume {
     pub(super) fn repair_advice(&self, status: &Status) -> Option<String> {
         let in_place = |member: &MemberStatus| matches!(member.state, State::Online | State::Lost);
-        let mendable = status.members.iter().all(in_place)
+        let repairable = status.members.iter().all(in_place)
             || status.members.iter().any(|member| member.state == State::Lost);
         let stalled = status.stalled.iter().any(|stall| stall.job <= Duty::Repair);
         let advice = match status.state {
-            Condition::Degraded if !mendable || stalled => return None,
-            Condition::Degraded if self.pool().access() == Access::Read => {
+            Condition::Degraded if !repairable || stalled => return None,
+            Condition::Degraded if self.pool().roots.access() == Access::Read => {
                 "Mount the volume for writing, or run `mendfs repair`, to rebuild what is missing."
             }
             Condition::Degraded if !self.options.automatic => {

@@ -2,15 +2,13 @@
 
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
+use super::report::LOW_SPACE;
 use super::{Condition, Stall, Volume};
-use crate::pool::{Error, State};
+use crate::pool::{Error, Health, State};
 use crate::repair::ScrubReport;
 
 /// The events that may wait for their reader. Nothing waits for room.
 const QUEUE: usize = 256;
-
-/// Space is low below this percentage. It must return to twice that before it is told of again.
-pub(super) const LOW_SPACE: u64 = 5;
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -53,10 +51,14 @@ impl Volume {
 
     pub(super) fn review_redundancy(&self) {
         let Some(lookout) = &mut *self.lookout.lock() else { return };
-        let health = self.pool().health();
-        let obstacle = self.obstacle_to_writing();
+        let (members, obstacle) = (self.pool().members().as_shown(), self.obstacle_to_writing());
+        if obstacle.is_none() && self.pool().roots.awaits_members() {
+            // The next root settles it in a moment.
+            return;
+        }
+        let health = Health::of(&members, &self.pool().catalog);
         let now = (
-            Condition::of(self.pool(), &health, obstacle.is_none()),
+            Condition::of(&members, &health, obstacle.is_none()),
             health.can_lose,
             obstacle.is_none(),
         );
@@ -79,6 +81,7 @@ impl Volume {
     pub(super) fn review_space(&self) {
         let Some(lookout) = &mut *self.lookout.lock() else { return };
         if lookout.told_low_space {
+            // It must have come well back before it is told of again.
             lookout.told_low_space = self.is_low_on_space(2 * LOW_SPACE);
         } else if self.is_low_on_space(LOW_SPACE) {
             let what = Happening::LowSpace { free_bytes: self.fs.store().used_and_free().1 };
@@ -90,7 +93,7 @@ impl Volume {
     /// A volume that has no room for want of members is told of in other ways.
     pub(super) fn is_low_on_space(&self, percent: u64) -> bool {
         let (pool, store) = (self.pool(), self.fs.store());
-        let has_members = matches!(pool.check_claimed(), Ok(()) | Err(Error::Full));
+        let has_members = matches!(pool.roots.check_claimed(), Ok(()) | Err(Error::Full));
         has_members && store.has_less_free_than(percent)
     }
 
@@ -103,7 +106,8 @@ impl Volume {
     }
 
     fn event(&self, what: Happening, can_lose: usize) -> Event {
-        let away = self.pool().seats().into_iter().filter(|seat| seat.state() != State::Online);
-        Event { what, can_lose, members: away.map(|seat| seat.address.to_string()).collect() }
+        let members = self.pool().members().as_shown();
+        let away = members.iter().filter(|member| member.state() != State::Online);
+        Event { what, can_lose, members: away.map(|member| member.address.to_string()).collect() }
     }
 }

@@ -1,187 +1,215 @@
-//! Runs repair, scrub and moves to their end, for a command or for the background.
+//! The background jobs. Each does one step, and says how long to rest before the next.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::time::Duration;
-
-use parking_lot::MutexGuard;
 
 use super::{Duty, Volume};
 use crate::fs::Result;
-use crate::member::SegmentId;
-use crate::member::exchange::Strategy;
-use crate::pool::{self, Pool, State};
-use crate::repair::{Job, Policy, Report, ScrubReport, Task};
+use crate::pool::Depth;
+use crate::repair::{Policy, moves_pending};
+use crate::system::Notify;
 
-/// A report lists no more paths than this.
-const MOST_PATHS: usize = 10_000;
-const MOST_LOGGED_PATHS: usize = 100;
+const TICK: Duration = Duration::from_millis(500);
 
-impl Volume {
-    /// Rebuilds all that can be rebuilt, now.
-    pub fn repair(&self, strategy: Option<Strategy>) -> Result<Report> {
-        self.pool().look(true);
-        self.pool().catalog.all().iter().for_each(|segment| segment.hopeless.store(false, Relaxed));
-        let mut report = self.mend(&self.options.repair.urgent(strategy))?;
-        let away = self.pool().seats().into_iter().filter(|seat| seat.state() != State::Online);
-        if self.pool().health().lacking > 0 {
-            away.for_each(|seat| report.note(seat.describe()));
+const PROBE_EVERY: Duration = Duration::from_secs(1);
+
+/// How often the members are listed even though nothing seems to have changed.
+const RECONCILE_EVERY: Duration = Duration::from_secs(600);
+
+/// A job that finds nothing to do rests this many times as long as it looked.
+const IDLE_FACTOR: u32 = 100;
+
+/// How long a job that has failed waits for its next try.
+const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+/// A mount that cannot write tries again whenever a member changes. Otherwise it waits twice as
+/// long each time, up to this.
+const LONGEST_WAIT_TO_WRITE: Duration = Duration::from_secs(20);
+
+/// Trouble that never ends delays repair by no more than this many repair delays.
+const MOST_DELAYS: u32 = 4;
+
+pub struct Job {
+    pub name: &'static str,
+    /// Ends its rest.
+    pub wake: Arc<Notify>,
+    pub step: Box<dyn FnMut(&Volume) -> Duration + Send>,
+}
+
+pub fn all(volume: &Volume) -> Vec<Job> {
+    let store = volume.fs.store();
+    // Two, so that one segment is coded while the last one is synced.
+    let sealer = || Job { wake: store.wants_sealing().clone(), ..job("seal", seal) };
+    vec![
+        probe(volume),
+        claim(volume),
+        sealer(),
+        sealer(),
+        job("commit", commit),
+        Job { wake: store.wants_checkpoint.clone(), ..job("checkpoint", checkpoint) },
+        job("reclaim", reclaim),
+        repair(volume),
+    ]
+}
+
+/// Notices what happens to the members, and tells of it. It waits for none of them.
+pub fn probe(volume: &Volume) -> Job {
+    let (mut reconciled_at, mut reviewed) = (now(volume), None);
+    job("probe", move |volume| {
+        let (pool, started) = (volume.pool(), now(volume));
+        let depth =
+            if started >= reconciled_at + RECONCILE_EVERY { Depth::Full } else { Depth::Quick };
+        if depth == Depth::Full {
+            reconciled_at = started;
         }
-        if report.unrecoverable.is_empty() {
-            report.unrecoverable = self.unrecoverable();
+        pool.prober.probe_within(depth, PROBE_EVERY);
+        volume.fs.store().review_budget();
+        let seen = (
+            (pool.membership.generation(), pool.members().as_shown().reach()),
+            (volume.obstacle_to_writing().is_some(), pool.roots.awaits_members()),
+        );
+        if reviewed.replace(seen.clone()) != Some(seen) {
+            volume.review_redundancy();
         }
-        Ok(report)
-    }
+        volume.review_space();
+        PROBE_EVERY
+    })
+}
 
-    pub(super) fn mend(&self, policy: &Policy) -> Result<Report> {
-        let _one_job = self.working.lock();
-        self.review_redundancy();
-        let mut report = self.job(|job| job.mend(policy));
-        if let Ok(report) = &mut report
-            && !(report.newcomers.is_empty() && report.errors.is_empty())
-        {
-            report.unrecoverable = self.unrecoverable();
-            self.keep(report);
-            self.review_redundancy();
+/// Becomes the writer of the volume, or of members that a dead mount has claimed.
+fn claim(volume: &Volume) -> Job {
+    let generation = |volume: &Volume| volume.pool().membership.generation();
+    let (mut tried, mut wait) = ((generation(volume), now(volume)), TICK);
+    job("claim", move |volume| {
+        volume.fs.store().outbid_dead_rival();
+        let is_due = tried.0 != generation(volume) || now(volume) >= tried.1 + wait;
+        if is_due && volume.retry_writing().is_err() {
+            (tried, wait) =
+                ((generation(volume), now(volume)), (wait * 2).min(LONGEST_WAIT_TO_WRITE));
         }
-        self.progress.end(Task::Repair);
-        let obstacle = match &report {
-            Ok(report) => self.obstacle_to_repair(policy, report),
-            Err(error) => Some(error.to_string()).filter(|_| self.needs_repair()),
-        };
-        self.stalls.set(Duty::Repair, obstacle.filter(|_| !self.pace.is_stopped()));
-        Ok(report?)
-    }
+        PROBE_EVERY
+    })
+}
 
-    fn needs_repair(&self) -> bool {
-        self.pool().health().lacking > 0
-            || self.pool().seats().iter().any(|seat| seat.state() == State::Lost)
-    }
+fn seal(volume: &Volume) -> Duration {
+    volume.fs.store().seal_full();
+    Duration::MAX
+}
 
-    /// Why a repair that has run to its end has left shards that were due.
-    fn obstacle_to_repair(&self, policy: &Policy, report: &Report) -> Option<String> {
-        let obstacle = self.job(|job| job.obstacle(policy))?;
-        Some(if report.errors.is_empty() { obstacle } else { report.errors.join("; ") })
+/// A commit fails only with a checkpoint, whose job tries again and says when all is well.
+fn commit(volume: &Volume) -> Duration {
+    if let Err(error) = volume.fs.store().commit_if_due() {
+        volume.stalls.set(Duty::Save, Some(error.to_string()));
     }
+    TICK
+}
 
-    fn keep(&self, report: &Report) {
-        log::info!("rebuilt {} shards in {:.1} s", report.rebuilt_shards, report.seconds);
-        report.errors.iter().for_each(|error| log::error!("{error}"));
-        for path in report.unrecoverable.iter().take(MOST_LOGGED_PATHS) {
-            log::error!("cannot recover {path:?}");
+fn checkpoint(volume: &Volume) -> Duration {
+    match volume.fs.store().advance_checkpoint() {
+        Ok(true) => Duration::ZERO,
+        ended => {
+            volume.stalls.set(Duty::Save, ended.err().map(|error| error.to_string()));
+            TICK
         }
-        let mut history = self.history.lock();
-        history.totals.rebuilt_bytes += report.rebuilt_bytes;
-        history.totals.helper_bytes += report.helper_bytes;
-        history.totals.exchange_bytes += report.exchange_bytes;
-        history.repair = Some(report.clone());
     }
+}
 
-    /// Checks every shard and rewrites the bad ones. It carries on a scrub that was cut short.
-    pub fn scrub(&self) -> Result<ScrubReport> {
-        self.pool().look(true);
-        self.working.lock().asked = true;
-        self.begin_scrub()?;
-        while !self.scrub_step(Some(&self.options.repair.urgent(None)))? {}
-        Ok(self.history.lock().scrub.clone().unwrap_or_default())
+/// Deletes garbage, finishes large deletions, and compacts.
+fn reclaim(volume: &Volume) -> Duration {
+    if !volume.fs.store().is_writer() {
+        return TICK;
     }
-
-    /// A scrub that seems to lie in the future was stamped by a wrong clock, or is read by one.
-    /// Either way, waiting for that day could take years.
-    pub(super) fn is_scrub_due(&self) -> bool {
-        let chores = *self.pool().chores.lock();
-        let age = self.pool().clock().wall().abs_diff(Duration::from_secs(chores.scrubbed_at));
-        chores.scrub_from.is_some() || self.options.scrub_every.is_some_and(|every| age >= every)
+    volume.pool().io.collect_garbage();
+    let (started, finished) = (now(volume), volume.fs.finish_all());
+    let compacted = volume.fs.compact().and_then(|moved| finished.map(|()| moved));
+    match volume.stalls.check(Duty::Reclaim, compacted) {
+        Ok(true) => Duration::ZERO,
+        Ok(false) => ((now(volume) - started) * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
+        Err(_) => RETRY_AFTER,
     }
+}
 
-    pub(super) fn begin_scrub(&self) -> Result<()> {
-        self.pool().check_writable()?;
-        self.pool().chores.lock().scrub_from.get_or_insert(SegmentId::default());
-        self.pool().revise();
-        Ok(self.fs.store().checkpoint()?)
+/// Repair first, then moves, then scrub.
+fn repair(volume: &Volume) -> Job {
+    let (mut debounce, mut idle_until) = (Debounce::new(volume), now(volume));
+    job("repair", move |volume| {
+        let started = now(volume);
+        let settled = volume.fs.store().is_writer().then(|| debounce.check(volume)).flatten();
+        if settled.is_some_and(|is_news| is_news || started >= idle_until) {
+            let rest = match most_urgent_step(volume) {
+                Ok(true) => Duration::ZERO,
+                Ok(false) => ((now(volume) - started) * IDLE_FACTOR).clamp(2 * TICK, RETRY_AFTER),
+                // The step has noted why.
+                Err(_) => RETRY_AFTER,
+            };
+            idle_until = now(volume) + rest;
+            return rest.min(TICK / 5);
+        }
+        TICK / 5
+    })
+}
+
+/// True if there is more to do.
+fn most_urgent_step(volume: &Volume) -> Result<bool> {
+    let (pool, options) = (volume.pool(), &volume.options);
+    let policy = Policy { only_leaving: !options.automatic, ..options.repair };
+    let repaired = volume.repair_by(&policy).map(drop);
+    let moved = if moves_pending(pool) {
+        volume.move_step(&policy)
+    } else {
+        volume.stalls.check(Duty::Move, Ok(true))
+    };
+    if matches!(moved, Ok(false)) {
+        return Ok(true);
     }
-
-    pub(super) fn scrub_step(&self, policy: Option<&Policy>) -> Result<bool> {
-        let mut tally = self.working.lock();
-        if self.pool().chores.lock().scrub_from.is_none() {
+    let scrub = || {
+        if !volume.is_scrub_due() {
             return Ok(true);
         }
-        let known = tally.damaged_shards;
-        let done = self.job(|job| job.scrub_step(policy, &mut tally))?;
-        if done {
-            tally.unrecoverable = self.unrecoverable();
+        repaired.clone()?;
+        if pool.roots.jobs().scrub_from.is_none() {
+            volume.begin_scrub()?;
         }
-        self.history.lock().totals.damaged_shards += tally.damaged_shards - known;
-        // A scrub can take days, so its first finding does not wait for its end.
-        if tally.damaged_shards > 0 && (done || known == 0) {
-            self.announce_damage(&tally);
-        }
-        if done {
-            log::info!(
-                "scrubbed {} bytes: {} shards were damaged, {} rewritten",
-                tally.checked_bytes,
-                tally.damaged_shards,
-                tally.repaired_shards
-            );
-            self.history.lock().scrub = Some(std::mem::take(&mut tally));
-        }
-        MutexGuard::unlock_fair(tally);
-        Ok(done)
+        volume.scrub_step(Some(&policy))
+    };
+    if volume.stalls.check(Duty::Scrub, scrub())? {
+        repaired.and(moved).map(|_| false)
+    } else {
+        Ok(true)
+    }
+}
+
+/// The repair delay: it waits until nothing has been lost, found or damaged for a while.
+struct Debounce {
+    generation: u64,
+    /// The first and the last change of health that have not been acted on.
+    waiting: Option<(Duration, Duration)>,
+}
+
+impl Debounce {
+    fn new(volume: &Volume) -> Self {
+        let generation = volume.pool().membership.generation();
+        Self { generation, waiting: Some((now(volume), now(volume))) }
     }
 
-    /// Changes the members or the code, and returns once every shard is where it then belongs.
-    /// With `repair`, it also rebuilds what a manual mount would leave.
-    pub fn rearrange(
-        &self,
-        repair: bool,
-        change: impl FnOnce(&Pool) -> pool::Result<()>,
-    ) -> Result<()> {
-        {
-            let _one_job = self.working.lock();
-            self.pool().look(false);
-            change(self.pool())?;
-            self.fs.store().checkpoint()?;
+    /// `None` while it waits; then once true, and false until the next change.
+    fn check(&mut self, volume: &Volume) -> Option<bool> {
+        let (generation, now) = (volume.pool().membership.generation(), now(volume));
+        if std::mem::replace(&mut self.generation, generation) != generation {
+            self.waiting.get_or_insert((now, now)).1 = now;
         }
-        // The change may be just what a mount was waiting for.
-        self.retry_writing()?;
-        let policy = Policy {
-            only_leaving: !repair && !self.options.automatic,
-            ..self.options.repair.urgent(None)
+        let (Some((first, last)), delay) = (self.waiting, volume.options.repair.delay) else {
+            return Some(false);
         };
-        let errors = self.mend(&policy)?.errors;
-        while !self.move_step(&policy)? {}
-        if repair && !errors.is_empty() && self.pool().health().lacking > 0 {
-            return Err(pool::Error::Refused(errors.join("\n")).into());
-        }
-        Ok(())
+        let is_over = now - last >= delay || now - first >= delay.saturating_mul(MOST_DELAYS);
+        self.waiting.take_if(|_| is_over).map(|_| true)
     }
+}
 
-    /// What cannot be copied is rebuilt first, all in one repair.
-    pub(super) fn move_step(&self, policy: &Policy) -> Result<bool> {
-        let step = || -> Result<bool> {
-            self.mend(policy)?;
-            let one_job = self.working.lock();
-            let done = self.job(|job| job.move_step());
-            MutexGuard::unlock_fair(one_job);
-            Ok(done?)
-        };
-        // A copy that fails has marked its shard, which the second try then rebuilds.
-        self.stalls.check(Duty::Move, step().or_else(|_| step()))
-    }
+fn job(name: &'static str, step: impl FnMut(&Volume) -> Duration + Send + 'static) -> Job {
+    Job { name, wake: Arc::default(), step: Box::new(step) }
+}
 
-    fn unrecoverable(&self) -> Vec<String> {
-        self.fs
-            .unrecoverable(MOST_PATHS)
-            .iter()
-            .map(|path| path.to_string_lossy().into_owned())
-            .collect()
-    }
-
-    fn job<T>(&self, work: impl FnOnce(Job<'_>) -> T) -> T {
-        work(Job {
-            pool: self.pool(),
-            pace: &self.pace,
-            progress: &self.progress,
-            checkpoint: &|| self.fs.store().checkpoint(),
-        })
-    }
+fn now(volume: &Volume) -> Duration {
+    volume.pool().clock().steady()
 }

@@ -1,13 +1,15 @@
 //! A volume at work: the filesystem, the jobs that look after it, and what it says of itself.
 //!
-//! A `Volume` starts no threads. [`Background`] calls its chores for a mount; commands and
-//! simulations call them directly.
+//! A `Volume` starts no threads. A [`Scheduler`] runs its jobs for a mount, and commands call
+//! them directly.
 
 mod access;
 mod advice;
-mod background;
 mod events;
 mod jobs;
+mod repairs;
+mod report;
+mod scheduler;
 mod stalls;
 mod status;
 
@@ -21,16 +23,16 @@ use parking_lot::Mutex;
 use crate::code::Code;
 use crate::fs::{Filesystem, Result};
 use crate::member::Address;
-use crate::pool::{Opened, Pool, Settings};
-use crate::repair::{Pace, Policy, Progress, Report, ScrubReport};
+use crate::pool::{Depth, Opened, Pool, Settings};
+use crate::repair::{Policy, Progress, Report, ScrubReport, Throttle};
 use crate::store::{Limits, Store};
 use access::Invalidate;
-pub use background::Background;
 use events::Lookout;
 pub use events::{Event, Happening};
+pub use report::{Condition, MemberStatus, Status};
+pub use scheduler::Scheduler;
 use stalls::Stalls;
 pub use stalls::{Duty, Stall};
-pub use status::{Condition, MemberStatus, Status};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -58,7 +60,7 @@ pub struct Volume {
     pub warnings: Vec<String>,
     /// For the commands that `status` advises.
     pub mount_point: OnceLock<PathBuf>,
-    pub pace: Pace,
+    pub throttle: Throttle,
     pub progress: Progress,
     options: Options,
     /// One job at a time. It keeps the tally of the scrub that is under way.
@@ -107,12 +109,13 @@ impl Volume {
     }
 
     fn new(fs: Filesystem, options: Options, warnings: Vec<String>) -> Self {
+        let clock = fs.pool().settings.dispatcher.clock().clone();
         Self {
             fs,
             warnings,
             mount_point: OnceLock::new(),
-            pace: Pace::new(options.rate),
-            progress: Progress::default(),
+            throttle: Throttle::new(clock.clone(), options.rate),
+            progress: Progress::new(clock),
             options,
             working: Mutex::default(),
             history: Mutex::default(),
@@ -131,22 +134,33 @@ impl Volume {
         self.history.lock().totals
     }
 
+    /// Ends the long jobs at their next step, and saves the changes so far. It comes before the wait
+    /// for the jobs, since whoever stops a daemon may not wait that long.
+    pub fn wind_down(&self) {
+        self.throttle.stop();
+        if let Err(error) = self.fs.sync() {
+            log::warn!("cannot save changes yet: {error}");
+        }
+    }
+
     /// Ends the jobs and makes everything durable. It fails only if changes have been lost.
     /// The volume stays the writer, so that a late `fsync` on an open file still tells the truth.
     pub fn close(&self) -> Result<()> {
-        self.pace.stop();
+        self.throttle.stop();
         let _no_job = self.working.lock();
-        if self.pool().is_read_only() {
+        if self.pool().roots.is_read_only() {
             return Ok(());
         }
-        self.pool().look(false);
+        self.pool().prober.probe(Depth::Quick);
         self.fs.sync()?;
         self.fs.forget_all();
         let finished = self.fs.finish_all();
         if let Err(error) = self.fs.store().checkpoint().map_err(Into::into).and(finished) {
-            log::warn!("everything is saved, and the next mount will tidy up: {error}");
+            log::warn!(
+                "everything is saved, and the next mount will finish the deletions: {error}"
+            );
         }
-        self.pool().sweep();
+        self.pool().io.collect_garbage();
         Ok(())
     }
 }

@@ -1,133 +1,45 @@
-//! Whether the data is safe, and what to do if it is not. The fields are those of `status --json`.
+//! Whether the data is safe, and what to do if it is not.
 
-use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
-use super::events::LOW_SPACE;
+use super::advice::Setting;
+use super::report::{Condition, LOW_SPACE, MemberStatus, Status, Waiting};
 use super::{Duty, Stall, Volume, advice};
 use crate::code::kernel_name;
 use crate::member::Access;
-use crate::pool::{Health, Pool, Role, Seat, State};
-use crate::repair::{Activity, Report, ScrubReport, Task, moves_pending};
+use crate::pool::{Depth, Health, MemberState, Members, Pool, Role};
+use crate::repair::{Task, moves_pending};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Condition {
-    Healthy,
-    Degraded,
-    Repairing,
-    Unavailable,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Status {
-    pub state: Condition,
-    pub volume: String,
-    pub data: usize,
-    pub parity: usize,
-    pub can_lose: usize,
-    pub read_only: bool,
-    pub kernel: String,
-    pub used_bytes: u64,
-    pub free_bytes: u64,
-    pub segments: u64,
-    /// Segments without all their shards.
-    pub lacking_segments: u64,
-    pub members: Vec<MemberStatus>,
-    pub activity: Option<Activity>,
-    /// Shards have yet to move, after a change of members or code.
-    pub rearranging: bool,
-    pub waiting: Option<Waiting>,
-    pub last_repair: Option<Report>,
-    pub last_scrub: Option<ScrubReport>,
-    /// When the last scrub ended, or the volume was made, in seconds since 1970.
-    pub scrubbed_at: u64,
-    /// The jobs that should run and do not. Each is among the warnings too.
-    #[serde(default)]
-    pub stalled: Vec<Stall>,
-    pub warnings: Vec<String>,
-    pub advice: Vec<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct MemberStatus {
-    pub address: String,
-    pub state: State,
-    /// Why it is not online.
-    pub reason: Option<String>,
-    pub leaving: bool,
-    /// Damaged shards and failed calls, over its whole life.
-    pub errors: u64,
-    /// More of its shards have gone bad lately than chance explains.
-    #[serde(default)]
-    pub rotting: bool,
-    pub stored_bytes: u64,
-    pub free_bytes: Option<u64>,
-}
-
-/// Repairs that the threshold holds back.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Waiting {
-    pub segments: u64,
-    pub threshold: usize,
-    /// Until the first of them reaches its deadline.
-    pub seconds_left: u64,
-}
-
-impl Condition {
-    /// Whatever job is under way.
-    pub(super) fn of(pool: &Pool, health: &Health, writes_as_asked: bool) -> Self {
-        let seats = pool.seats();
-        let count = |state| seats.iter().filter(|seat| seat.state() == state).count();
-        if health.unreadable + health.hopeless > 0 {
-            Self::Unavailable
-        } else if health.lacking > 0
-            || !writes_as_asked
-            || count(State::Online) < pool.code().shards()
-            || count(State::Lost) > 0
-        {
-            Self::Degraded
-        } else {
-            Self::Healthy
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Healthy => "healthy",
-            Self::Degraded => "degraded",
-            Self::Repairing => "repairing",
-            Self::Unavailable => "unavailable",
-        }
-    }
-}
+/// How long a status waits for fresh probes, and how long in all for a root that those call for.
+const PROBE_WAIT: Duration = Duration::from_millis(1200);
+const ROOT_WAIT: Duration = Duration::from_millis(1600);
 
 impl Volume {
-    /// Looks at the members first.
+    /// Gives the background a moment to bring the snapshot up to date. It calls no member itself.
     pub fn fresh_status(&self) -> Status {
-        let pool = self.pool();
-        pool.look(true);
-        // A member that has just returned protects nothing until it has a root and takes the journal.
-        if pool.needs_root()
-            && let Err(error) = self.fs.store().checkpoint()
+        let (pool, started) = (self.pool(), Instant::now());
+        pool.prober.probe_within(Depth::Quick, PROBE_WAIT);
+        while self.fs.store().is_writer() && pool.roots.is_dirty() && started.elapsed() < ROOT_WAIT
         {
-            log::debug!("no checkpoint before the status: {error}");
+            self.fs.store().wants_checkpoint.notify();
+            std::thread::sleep(Duration::from_millis(10));
         }
         self.status()
     }
 
-    /// As of the last look at the members.
+    /// As of the last probes.
     pub fn status(&self) -> Status {
         // Read first, so that a repair which has ended has also left its report.
         let (pool, before) = (self.pool(), self.progress.current());
-        let health = pool.health();
+        let members = pool.members().as_shown();
+        let health = Health::of(&members, &pool.catalog);
         let activity = self.progress.current().or(before);
-        let mut status = Status::of(pool, &health, self.mount_point.get().map(|it| &**it));
+        let setting =
+            Setting { point: self.mount_point.get().map(|it| &**it), in_doubt: self.is_in_doubt() };
+        let mut status = Status::of(pool, &members, &health, setting);
         status.stalled = self.stalled(&status);
         let writes = status.stalled.iter().all(|stall| stall.job > Duty::Save);
-        status.state = Condition::of(pool, &health, writes);
+        status.state = Condition::of(&members, &health, writes && !pool.roots.awaits_members());
         (status.used_bytes, status.free_bytes) = self.fs.store().used_and_free();
         if status.state != Condition::Unavailable
             && activity.is_some_and(|activity| activity.task == Task::Repair)
@@ -153,7 +65,7 @@ impl Volume {
     pub(super) fn obstacle_to_writing(&self) -> Option<Stall> {
         let (pool, store) = (self.pool(), self.fs.store());
         let refusal = match store.waiting_for() {
-            None if store.is_writer() => pool.check_writable().err(),
+            None if store.is_writer() => pool.members().as_shown().check_writable(None).err(),
             waiting => waiting,
         };
         let stall = |job, reason| Stall { job, reason };
@@ -163,7 +75,7 @@ impl Volume {
     }
 
     fn stalled(&self, status: &Status) -> Vec<Stall> {
-        if self.pool().access() == Access::Read {
+        if self.pool().roots.access() == Access::Read {
             return Vec::new();
         }
         let is_due = |job| match job {
@@ -188,12 +100,12 @@ impl Volume {
 
     fn waiting(&self) -> Option<Waiting> {
         let (pool, policy) = (self.pool(), &self.options.repair);
-        let (threshold, reach) = (policy.batching?.threshold, pool.reach());
+        let (threshold, members) = (policy.batching?.threshold, pool.members());
         let waits: Vec<Duration> = pool
             .catalog
             .all()
             .iter()
-            .filter_map(|segment| policy.wait_left(pool, segment, reach.lacking(segment)))
+            .filter_map(|segment| policy.wait_left(pool, segment, members.lacking(segment)))
             .collect();
         Some(Waiting {
             segments: waits.len() as u64,
@@ -206,46 +118,46 @@ impl Volume {
 impl Status {
     /// For a volume whose metadata cannot be read.
     pub fn unavailable(pool: &Pool, why: String) -> Self {
-        let mut status = Self::of(pool, &Health { unreadable: 1, ..Health::default() }, None);
+        let health = Health { unreadable: 1, ..Health::default() };
+        let mut status = Self::of(pool, &pool.members(), &health, Setting::default());
         status.warnings.push(why);
         status
     }
 
-    fn of(pool: &Pool, health: &Health, point: Option<&Path>) -> Self {
-        let (code, seats, stored) = (pool.code(), pool.seats(), pool.stored_bytes());
-        let member = |seat: &Seat| MemberStatus {
-            address: seat.address.to_string(),
-            state: seat.state(),
-            reason: Some(seat.reason()).filter(|reason| !reason.is_empty()),
-            leaving: seat.role() != Role::Active,
-            errors: seat.errors(),
-            rotting: seat.rotting().is_some(),
-            stored_bytes: stored.get(&seat.id).copied().unwrap_or(0),
-            free_bytes: seat.space().filter(|_| seat.state().is_readable()).map(|space| space.free),
+    fn of(pool: &Pool, members: &Members, health: &Health, setting: Setting<'_>) -> Self {
+        let (code, stored) = (members.code(), pool.catalog.stored_bytes());
+        let status = |member: &MemberState| MemberStatus {
+            address: member.address.to_string(),
+            state: member.state(),
+            reason: member.reason(),
+            leaving: member.role != Role::Active,
+            errors: member.errors,
+            rotting: member.rotting().is_some(),
+            stored_bytes: stored.get(&member.id).copied().unwrap_or(0),
+            free_bytes: member.space.filter(|_| member.state().is_readable()).map(|it| it.free),
         };
-        let members: Vec<_> = seats.iter().map(|seat| member(seat)).collect();
         Self {
-            state: Condition::of(pool, health, true),
+            state: Condition::of(members, health, true),
             volume: pool.volume().to_string(),
             data: code.data(),
             parity: code.parity(),
             can_lose: health.can_lose,
-            read_only: pool.is_read_only(),
+            read_only: pool.roots.is_read_only(),
             kernel: kernel_name().into(),
             used_bytes: 0,
             free_bytes: 0,
             segments: health.segments,
             lacking_segments: health.lacking,
-            advice: advice::on_members(pool, health, point),
-            members,
+            advice: advice::on_members(members, health, setting),
+            members: members.iter().map(|member| status(member)).collect(),
             activity: None,
             rearranging: moves_pending(pool),
             waiting: None,
             last_repair: None,
             last_scrub: None,
-            scrubbed_at: pool.chores.lock().scrubbed_at,
+            scrubbed_at: pool.roots.jobs().scrubbed_at,
             stalled: Vec::new(),
-            warnings: pool.siting_warnings(),
+            warnings: pool.placement().warnings(),
         }
     }
 }

@@ -50,7 +50,7 @@ impl Extract {
         let Some(path) = destination.directory() else {
             return Err(Failure::usage(format!("--to takes a directory, not {destination}")));
         };
-        for member in pool.seats().iter().filter_map(|seat| seat.address.directory()) {
+        for member in pool.members().iter().filter_map(|member| member.address.directory()) {
             if members::leads_into(path, member)? {
                 return Err(Failure::usage(format!(
                     "{destination} is inside the member {}; extract to another place",

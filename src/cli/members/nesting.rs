@@ -10,9 +10,10 @@ use std::{fs, iter};
 
 use rustix::fs::{Mode, OFlags};
 
-use crate::cli::mounted::Mounted;
 use crate::cli::{Failure, Result};
+use crate::daemon::mounted::Mounted;
 use crate::system::mounts::{self, Mount};
+use crate::system::paths::inspect;
 
 /// As many as the kernel follows in one path.
 const MAX_LINKS: usize = 40;
@@ -52,7 +53,7 @@ fn steps(path: &Path) -> impl Iterator<Item = PathBuf> {
     let (mut here, mut ahead, mut links) = (PathBuf::new(), path.to_owned(), 0);
     iter::from_fn(move || {
         // What cannot be looked at leads nowhere, and whoever opens the path will say why.
-        if let Some(target) = fs::read_link(&here).ok().filter(|_| links < MAX_LINKS) {
+        if let Some(target) = inspect(&here, Path::read_link).ok().filter(|_| links < MAX_LINKS) {
             here.pop();
             (ahead, links) = (target.join(&ahead), links + 1);
         }
@@ -99,8 +100,8 @@ impl<'a> Place<'a> {
 
 /// Unlike `statx`, this asks nothing of the filesystem at the path, and needs no right to enter it.
 fn mount_id(path: &Path) -> Option<u64> {
-    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let handle = rustix::fs::open(path, flags, Mode::empty()).ok()?;
+    const FLAGS: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+    let handle = inspect(path, |path| Ok(rustix::fs::open(path, FLAGS, Mode::empty())?)).ok()?;
     let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", handle.as_raw_fd())).ok()?;
     facts.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok())
 }

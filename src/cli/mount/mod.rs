@@ -1,30 +1,28 @@
 //! `mendfs mount`: opens a volume, serves it until it is unmounted, and closes it.
 
-mod daemon;
-mod hook;
-mod http;
-mod metrics;
+mod maintenance;
 mod point;
-mod session;
-mod upkeep;
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::control::{Request, Server, Vet};
 use super::create::Shape;
 use super::members::{self, Connector, KeyFile};
 use super::{Exit, Failure, Result, values};
+use crate::daemon::control::{Request, Server, Vet};
+use crate::daemon::fork::{self, Ready, Side};
+use crate::daemon::hook::Hook;
+use crate::daemon::mounted::Mounted;
+use crate::daemon::{metrics, session};
 use crate::fuse;
 use crate::member::{Access, Address};
 use crate::pool::{self, Settings, State};
-use crate::system::Limits;
+use crate::system::{Limits, Spawner, paths};
 use crate::volume::{Options, Volume};
-use daemon::{Ready, Side};
-use hook::Hook;
-use upkeep::Upkeep;
+use maintenance::Maintenance;
 
 /// Mount a volume, and look after it in the background
 #[derive(clap::Args)]
@@ -63,6 +61,9 @@ pub struct Mount {
     /// Write although members that are away may hold newer changes, and give those up
     #[arg(long)]
     accept_rollback: bool,
+    /// Go on without a member that takes longer for one call, if the volume can spare it [default: 25s]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    member_deadline: Option<Duration>,
     #[command(flatten)]
     key: KeyFile,
     /// The directory where the files appear
@@ -77,7 +78,7 @@ pub struct Mount {
     #[arg(long, value_name = "COMMAND", help_heading = "Monitoring")]
     on_event: Option<OsString>,
     #[command(flatten)]
-    upkeep: Upkeep,
+    maintenance: Maintenance,
     /// What mount(8) calls the volume. It finds its own options again only under that name.
     #[arg(skip)]
     pub source: Option<String>,
@@ -89,46 +90,59 @@ impl Mount {
         for option in &self.options {
             fuse_options.set(option).map_err(Failure::usage)?;
         }
-        let (options, named) = (self.upkeep.options()?, members::parse(&self.members)?);
-        fuse::check_access().map_err(Failure::new)?;
-        let point = point::prepare(&self.mountpoint, &named, self.create)?;
+        if self.member_deadline.is_some_and(|time| !(1..=3600).contains(&time.as_secs())) {
+            return Err(Failure::usage("--member-deadline must be from 1s to 1h"));
+        }
+        // Before any path is looked at: a process cannot end while a look at a hung disk is stuck.
         let ready = match self.foreground {
             true => Ready::Foreground,
-            false => match daemon::fork().map_err(Failure::at("cannot start the daemon"))? {
+            false => match fork::fork().map_err(Failure::at("cannot start the daemon"))? {
                 Side::Command(exit) => return Ok(exit),
                 Side::Daemon(ready) => ready,
             },
         };
-        daemon::abort_on_panic();
+        self.member_deadline.into_iter().for_each(paths::set_patience);
+        let (options, named) = (self.maintenance.options()?, members::parse(&self.members)?);
+        // `mount -a` cannot tell this by itself if the volume was mounted under another name.
+        let is_done = |mounted: Mounted| named.iter().any(|member| mounted.has(member));
+        if self.source.is_some() && Mounted::at(&self.mountpoint)?.is_some_and(is_done) {
+            return ready.signal().map(|()| Exit::Done).map_err(Failure::new);
+        }
+        fuse::check_access().map_err(Failure::new)?;
+        let point = point::prepare(&self.mountpoint, &named, self.create)?;
+        fork::abort_on_panic();
+        let spawner = self.on_event.as_ref().map(|_| Spawner::start(!self.foreground));
+        let spawner = spawner.transpose().map_err(Failure::at("cannot watch for events"))?;
         let limits = Limits::raise();
 
-        let connector = Connector::new(&self.key)?;
+        let mut connector = Connector::new(&self.key)?;
+        connector.deadline = self.member_deadline.unwrap_or(connector.deadline);
         let access = if fuse_options.read_only { Access::Read } else { Access::Write };
         let doing = format!("the mount at {}", point.display());
         let mut settings = connector.settings(&named, access, &doing)?;
         settings.accept_rollback = self.accept_rollback;
         let volume = Arc::new(self.open(settings, options, &named)?);
         volume.mount_point.get_or_init(|| point.clone());
-        for seat in volume.pool().seats() {
-            point::check_outside(&point, &seat.address)?;
+        for member in volume.pool().members().iter() {
+            point::check_outside(&point, &member.address)?;
         }
         if self.create {
             std::fs::create_dir_all(&point).map_err(Failure::at(point.display()))?;
         }
 
-        if let Some(address) = self.metrics {
-            metrics::serve(address, volume.clone())?;
-        }
+        let metrics =
+            self.metrics.map(|address| metrics::serve(address, volume.clone())).transpose()?;
         let on_event = self.on_event.map(|command| limits.with_old_limit(&command));
-        let hook = limits
-            .without_flusher(|| Hook::start(on_event, &volume, &point))
-            .map_err(Failure::at("cannot watch for events"))??;
+        let hook = Hook::start(on_event.zip(spawner), &volume, &point)?;
         let mut control = Server::start(volume.clone(), vet(point.clone(), connector))?;
         let source = self.source.unwrap_or_else(|| default_source(&volume));
         let served = session::serve(&volume, &point, source, &fuse_options, &mut control, ready);
         let closed = volume.close().map_err(Failure::from).and(served);
-        drop(hook);
-        control.say_farewell(&closed);
+        drop((hook, metrics));
+        if !volume.pool().release() {
+            log::warn!("a member hangs, and stays locked until it answers");
+        }
+        control.report_close(&closed);
         closed.map(|()| Exit::Done)
     }
 
@@ -155,8 +169,10 @@ impl Mount {
 
     fn warn(&self, volume: &Volume) {
         volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        for seat in volume.pool().seats().iter().filter(|seat| seat.state() != State::Online) {
-            log::warn!("{}", seat.describe());
+        for member in
+            volume.pool().members().iter().filter(|member| member.state() != State::Online)
+        {
+            log::warn!("{}", member.describe());
         }
         let code = volume.pool().code();
         if self.shape.contradicts(code) {
@@ -167,9 +183,9 @@ impl Mount {
 
 /// For the kernel's table. `df -l` and others take a source with a colon for a remote one.
 fn default_source(volume: &Volume) -> String {
-    let seats = volume.pool().seats();
-    let remote = seats.iter().find(|seat| !matches!(seat.address, Address::Directory(_)));
-    remote.map_or("mendfs".into(), |seat| seat.address.to_string())
+    let members = volume.pool().members();
+    let remote = members.iter().find(|member| !matches!(member.address, Address::Directory(_)));
+    remote.map_or("mendfs".into(), |member| member.address.to_string())
 }
 
 /// New members must lie outside the mount, and may bring the key that it lacks.
@@ -177,7 +193,7 @@ fn vet(point: PathBuf, connector: Connector) -> Vet {
     Box::new(move |request| {
         let (new, key_file): (Vec<_>, _) = match request {
             Request::Add { members, key_file } => (members.iter().collect(), key_file),
-            Request::Replace { pairs, key_file } => {
+            Request::Replace { pairs, key_file, .. } => {
                 (pairs.iter().map(|(_, new)| new).collect(), key_file)
             }
             _ => return Ok(()),

@@ -8,9 +8,9 @@ use std::{fs, io};
 use rustix::fs::{Dir, Mode, OFlags};
 
 pub use crate::cli::members::check_outside;
-use crate::cli::mounted::Mounted;
 use crate::cli::values::word;
 use crate::cli::{Failure, Result, members};
+use crate::daemon::mounted::Mounted;
 use crate::member::{Address, Identity, VolumeId};
 use crate::system::mounts;
 

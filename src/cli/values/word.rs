@@ -1,7 +1,11 @@
 //! Words that come from a file that was saved with CRLF or a byte-order mark.
 
 use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use crate::system::paths;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
@@ -38,9 +42,10 @@ pub fn end_of_name(path: &[u8], at: usize) -> usize {
     path[at..].iter().position(|&byte| byte == b'/').map_or(path.len(), |slash| at + slash)
 }
 
-/// The mount point of a daemon that has gone cannot be looked at, but it is there.
+/// The mount point of a daemon that has gone cannot be looked at, but it is there. So is a disk that hangs.
 pub fn exists(path: &OsStr) -> bool {
-    matches!(rustix::fs::lstat(path), Ok(_) | Err(rustix::io::Errno::NOTCONN))
+    let found = paths::inspect(path.as_ref(), Path::symlink_metadata).map_err(|error| error.kind());
+    !path.is_empty() && matches!(found, Ok(_) | Err(ErrorKind::NotConnected | ErrorKind::TimedOut))
 }
 
 #[cfg(test)]

@@ -177,6 +177,7 @@ impl Store {
                 start,
                 PaginatedListOptions { page_token: page_token.clone(), ..Default::default() },
             )?;
+            crate::member::progress::note();
             let objects = page.result.objects.iter();
             entries.extend(objects.filter_map(|meta| {
                 Some(Entry { key: self.key(&meta.location)?, size: meta.size })

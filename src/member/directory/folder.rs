@@ -1,22 +1,20 @@
 //! The files of a directory member, and the order of syncs that makes each change durable.
 
 use std::io;
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::ballast::{Ballast, Hold};
+use super::open_files::OpenFiles;
 use crate::member::disk::{Disk, DiskFile, Lock, Mode, Stamp};
 use crate::member::error::is_full;
 use crate::member::{BALLAST_PIECE, Error, JournalId, MAX_WHOLE, Name, Result, Upload};
 
 const DRAFT_SUFFIX: &str = ".draft";
-const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 
 /// A journal grows by up to this many zeros at a time. Overwriting them changes no metadata of
 /// the filesystem below, which makes a sync much cheaper than it is after an append.
@@ -32,8 +30,9 @@ pub struct Folder {
     disk: Arc<dyn Disk>,
     path: PathBuf,
     watch: Mutex<Watch>,
-    /// Kept open so that the kernel sees sequential reads and reads ahead.
-    open: Mutex<LruCache<Name, Arc<dyn DiskFile>>>,
+    open: OpenFiles,
+    /// Set once nobody waits for the calls under way, or the lock has gone. From then on no name is changed.
+    abandoned: Arc<AtomicBool>,
     drafts: AtomicU64,
     /// Taken before `watch`.
     ballast: Mutex<Ballast>,
@@ -46,13 +45,19 @@ struct Watch {
 }
 
 impl Folder {
-    pub fn new(disk: Arc<dyn Disk>, path: PathBuf, stamp: Stamp) -> Self {
+    pub fn new(
+        disk: Arc<dyn Disk>,
+        path: PathBuf,
+        stamp: Stamp,
+        abandoned: Arc<AtomicBool>,
+    ) -> Self {
         let watch = Mutex::new(Watch { stamp: Some(stamp), disturbed: false });
         Self {
             disk,
             path,
             watch,
-            open: Mutex::new(LruCache::new(OPEN_FILES)),
+            open: OpenFiles::default(),
+            abandoned,
             drafts: AtomicU64::new(0),
             ballast: Mutex::default(),
         }
@@ -65,7 +70,7 @@ impl Folder {
     /// Whether anyone else has changed the folder since the last call. It also closes the open
     /// files, which would hide a deletion.
     pub fn take_disturbance(&self) -> bool {
-        self.open.lock().clear();
+        self.open.close_all();
         let (mut ballast, mut watch) = (self.ballast.lock(), self.watch.lock());
         let moved = self.disk.stamp(&self.path).ok() != watch.stamp;
         if moved {
@@ -74,7 +79,15 @@ impl Folder {
         if watch.disturbed {
             ballast.forget();
         }
-        std::mem::take(&mut watch.disturbed)
+        std::mem::take(&mut watch.disturbed) || self.is_abandoned()
+    }
+
+    pub fn abandon(&self) {
+        self.abandoned.store(true, Ordering::SeqCst);
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.abandoned.load(Ordering::SeqCst)
     }
 
     pub fn ballast_bytes(&self) -> io::Result<u64> {
@@ -93,7 +106,11 @@ impl Folder {
 
     pub fn open(&self, name: Name) -> Result<Arc<dyn DiskFile>> {
         let open = || self.disk.open(&self.path.join(name.to_string()), Mode::Read);
-        Ok(self.open.lock().try_get_or_insert(name, open)?.clone())
+        Ok(self.open.get(name, open)?)
+    }
+
+    pub fn read_cached(&self, name: Name, offset: u64, buffer: &mut [u8]) -> bool {
+        self.open.read_cached(name, offset, buffer)
     }
 
     pub fn create(self: Arc<Self>, name: String) -> Result<Box<dyn Upload>> {
@@ -153,7 +170,7 @@ impl Folder {
 
     fn close(&self, name: &str) {
         if let Some(name) = Name::parse(name) {
-            self.open.lock().pop(&name);
+            self.open.close(name);
         }
     }
 
@@ -190,6 +207,10 @@ impl Folder {
     fn change<T>(&self, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         let mut watch = self.watch.lock();
         self.settle(&mut watch);
+        // A call that wakes late may find another disk at this path.
+        if self.is_abandoned() {
+            return Err(io::Error::other("the call came too late, and was called off"));
+        }
         let result = change();
         watch.stamp = self.disk.stamp(&self.path).ok();
         result
@@ -282,7 +303,10 @@ impl Draft {
 impl Drop for Draft {
     fn drop(&mut self) {
         if let Err(error) = self.abandon() {
-            log::warn!(
+            let level =
+                if self.folder.is_abandoned() { log::Level::Debug } else { log::Level::Warn };
+            log::log!(
+                level,
                 "{}: an unfinished upload may stay until the next mount: {error}",
                 self.folder.path.display()
             );

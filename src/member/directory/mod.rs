@@ -2,12 +2,14 @@
 
 mod ballast;
 mod folder;
+mod open_files;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::disk::{Disk, Lock, Stamp, SystemDisk};
 use super::{
@@ -20,14 +22,19 @@ pub struct Directory {
     address: Address,
     path: PathBuf,
     disk: Arc<dyn Disk>,
-    attached: Mutex<Option<Attached>>,
+    /// Never held across a call to the disk that could wait.
+    attached: RwLock<Option<Arc<Attached>>>,
+    /// One `attach` at a time.
+    attaching: Mutex<()>,
+    /// What tells the newest folder that it is abandoned.
+    abandoned: Mutex<Arc<AtomicBool>>,
 }
 
 struct Attached {
     folder: Arc<Folder>,
     access: Access,
     stamp: Stamp,
-    lock: Box<dyn Lock>,
+    lock: Mutex<Box<dyn Lock>>,
 }
 
 impl Directory {
@@ -40,12 +47,18 @@ impl Directory {
             address: Address::Directory(path.into()),
             path: path.into(),
             disk,
-            attached: Mutex::new(None),
+            attached: RwLock::new(None),
+            attaching: Mutex::new(()),
+            abandoned: Mutex::default(),
         }
     }
 
+    fn attached(&self) -> Option<Arc<Attached>> {
+        self.attached.read().clone()
+    }
+
     fn folder(&self, need: Access) -> Result<Arc<Folder>> {
-        match &*self.attached.lock() {
+        match &*self.attached.read() {
             Some(attached) if need == Access::Read || attached.access == Access::Write => {
                 Ok(attached.folder.clone())
             }
@@ -130,10 +143,10 @@ impl Member for Directory {
             // Its disk may have come just now, and must not be taken for an empty one.
             contents = self.contents()?;
         }
-        let mut attached = self.attached.lock();
         if !matches!(contents, Contents::Member { .. }) {
-            *attached = None;
+            self.detach();
         }
+        let attached = self.attached();
         let folder = attached.as_ref().map(|attached| &attached.folder);
         let disturbed = folder.is_some_and(|folder| folder.take_disturbance());
         space.ballast = Some(match folder.map(|folder| folder.ballast_bytes()) {
@@ -165,28 +178,37 @@ impl Member for Directory {
     }
 
     fn attach(&self, identity: Identity, access: Access) -> Result<()> {
-        let path = self.path.join(identity.folder());
+        let (path, _one_at_a_time) = (self.path.join(identity.folder()), self.attaching.lock());
         let stamp = self.disk.stamp(&path)?;
-        let mut attached = self.attached.lock();
-        if attached.as_ref().is_some_and(|old| {
-            (old.stamp.inode, old.access) == (stamp.inode, access) && old.folder.path() == path
+        if self.attached().is_some_and(|old| {
+            (old.stamp.inode, old.access) == (stamp.inode, access)
+                && old.folder.path() == path
+                && !old.folder.is_abandoned()
         }) {
             return Ok(());
         }
-        *attached = None;
-        let lock = self.disk.lock(&path, access)?.ok_or_else(|| self.busy(identity))?;
-        let folder = Arc::new(Folder::new(self.disk.clone(), path, stamp));
-        *attached = Some(Attached { folder, access, stamp, lock });
+        self.detach();
+        let abandoned = Arc::<AtomicBool>::default();
+        *self.abandoned.lock() = abandoned.clone();
+        let lock = self.disk.lock(&path, access)?.ok_or_else(|| self.busy(identity))?.into();
+        let folder = Arc::new(Folder::new(self.disk.clone(), path, stamp, abandoned));
+        *self.attached.write() = Some(Arc::new(Attached { folder, access, stamp, lock }));
         Ok(())
     }
 
     fn detach(&self) {
-        *self.attached.lock() = None;
+        let attached = self.attached.write().take();
+        // Its uploads have no lock from now on.
+        attached.iter().for_each(|attached| attached.folder.abandon());
+    }
+
+    fn abandon(&self) {
+        self.abandoned.lock().store(true, SeqCst);
     }
 
     fn claim(&self, label: &Label) -> Result<()> {
         let folder = self.folder(Access::Write)?;
-        if !folder.publish(&mut *self.attached.lock().as_mut().ok_or(Error::Missing)?.lock)? {
+        if !folder.publish(&mut **self.attached().ok_or(Error::Missing)?.lock.lock())? {
             return Err(self.busy(label.identity));
         }
         let old = self.label(label.identity)?.map(|old| old.epoch);
@@ -211,6 +233,10 @@ impl Member for Directory {
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         Ok(self.folder(Access::Read)?.open(name)?.read(offset, buffer)?)
+    }
+
+    fn read_cached(&self, name: Name, offset: u64, buffer: &mut [u8]) -> bool {
+        self.attached.read().as_ref().is_some_and(|it| it.folder.read_cached(name, offset, buffer))
     }
 
     fn read_all(&self, name: Name) -> Result<Vec<u8>> {

@@ -44,6 +44,8 @@ pub trait DiskFile: Send + Sync {
     fn length(&self) -> io::Result<u64>;
     /// Returns fewer bytes only at the end of the file.
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
+    /// Fills all of `buffer` if that takes no wait for the disk, and otherwise returns false.
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool;
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Starts writing a range out, so that a later sync has less to wait for. It promises nothing.
     fn hurry(&self, offset: u64, length: u64) -> io::Result<()>;

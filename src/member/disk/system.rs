@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
@@ -11,19 +11,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::fs::{Advice, Dir, FallocateFlags, OFlags};
-use rustix::io::Errno;
+use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
 use super::lock::FolderLock;
 use super::open::{create, give, open};
 use super::{Disk, DiskFile, Lock, Mode, Stamp, locate};
-use crate::member::{Access, Owner, Site, Space};
+use crate::member::{Access, Owner, Site, Space, progress};
+
+const TMPFS: u32 = 0x0102_1994;
+
+const ENTRIES_PER_STEP: usize = 1024;
 
 pub struct SystemDisk;
+
+struct SystemFile {
+    file: File,
+    /// tmpfs has all its bytes in the page cache, but refuses `RWF_NOWAIT`.
+    in_memory: bool,
+}
 
 impl Disk for SystemDisk {
     fn entries(&self, directory: &Path) -> io::Result<Vec<OsString>> {
         let mut names = Vec::new();
         for entry in Dir::new(OwnedFd::from(open(directory, OFlags::DIRECTORY)?))? {
+            if names.len() % ENTRIES_PER_STEP == ENTRIES_PER_STEP - 1 {
+                progress::note();
+            }
             match entry?.file_name().to_bytes() {
                 b"." | b".." => {}
                 name => names.push(OsStr::from_bytes(name).into()),
@@ -43,11 +56,13 @@ impl Disk for SystemDisk {
     }
 
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(match mode {
+        let file = match mode {
             Mode::Read => open(path, OFlags::NOFOLLOW)?,
             Mode::Update => open(path, OFlags::NOFOLLOW | OFlags::WRONLY)?,
             Mode::Create => create(path, OFlags::WRONLY | OFlags::TRUNC)?,
-        }))
+        };
+        let in_memory = mode == Mode::Read && rustix::fs::fstatfs(&file)?.f_type as u32 == TMPFS;
+        Ok(Arc::new(SystemFile { file, in_memory }))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -80,15 +95,15 @@ impl Disk for SystemDisk {
     }
 }
 
-impl DiskFile for File {
+impl DiskFile for SystemFile {
     fn length(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() {
-            match self.read_at(&mut buffer[filled..], offset.saturating_add(filled as u64)) {
+            match self.file.read_at(&mut buffer[filled..], offset.saturating_add(filled as u64)) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -98,15 +113,22 @@ impl DiskFile for File {
         Ok(filled)
     }
 
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let length = buffer.len();
+        let flags = if self.in_memory { ReadWriteFlags::empty() } else { ReadWriteFlags::NOWAIT };
+        // An error is for the ordinary read to meet and report.
+        preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, flags) == Ok(length)
+    }
+
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_all_at(bytes, offset)
+        self.file.write_all_at(bytes, offset)
     }
 
     fn hurry(&self, offset: u64, length: u64) -> io::Result<()> {
         // SAFETY: the call takes only numbers, and the descriptor is open for as long as `self`.
         match unsafe {
             libc::sync_file_range(
-                self.as_raw_fd(),
+                self.file.as_raw_fd(),
                 offset as _,
                 length as _,
                 libc::SYNC_FILE_RANGE_WRITE,
@@ -118,15 +140,15 @@ impl DiskFile for File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        self.file.sync_data()
     }
 
     fn evict(&self) -> io::Result<()> {
-        Ok(rustix::fs::fadvise(self.as_fd(), 0, None, Advice::DontNeed)?)
+        Ok(rustix::fs::fadvise(self.file.as_fd(), 0, None, Advice::DontNeed)?)
     }
 
     fn allocate(&self, bytes: u64) -> io::Result<()> {
-        match rustix::fs::fallocate(self.as_fd(), FallocateFlags::empty(), 0, bytes) {
+        match rustix::fs::fallocate(self.file.as_fd(), FallocateFlags::empty(), 0, bytes) {
             Ok(()) if self.allocated()? >= bytes => return Ok(()),
             Ok(()) | Err(Errno::OPNOTSUPP) => {}
             Err(error) => return Err(error.into()),
@@ -134,10 +156,10 @@ impl DiskFile for File {
         // ZFS only pretends to allocate, and would compress zeros away.
         let mut noise = vec![0; bytes as usize];
         fastrand::fill(&mut noise);
-        self.write_all_at(&noise, 0).and_then(|()| self.sync_data())
+        self.file.write_all_at(&noise, 0).and_then(|()| self.file.sync_data())
     }
 
     fn allocated(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.blocks().saturating_mul(512))
+        Ok(self.file.metadata()?.blocks().saturating_mul(512))
     }
 }

@@ -18,11 +18,17 @@ pub struct Dialer {
     key: Key,
     /// Tells the server that a new connection takes over from an old one.
     client: u64,
+    has_deadlines: bool,
     latest: Mutex<Option<std::result::Result<Arc<Link>, End>>>,
     dialing: tokio::sync::Mutex<()>,
 }
 
 impl Dialer {
+    /// For a mount, whose calls come through a queue.
+    pub(super) fn with_deadlines(self) -> Self {
+        Self { has_deadlines: true, ..self }
+    }
+
     pub fn new(address: &Address, key: Key) -> Result<Self> {
         let Address::Server { host, port } = address.clone() else {
             return Err(Error::Refused(format!("{address} is not a shard server")));
@@ -32,6 +38,7 @@ impl Dialer {
             port,
             key,
             client: fastrand::u64(..),
+            has_deadlines: false,
             latest: Mutex::new(None),
             dialing: Default::default(),
         })
@@ -66,7 +73,7 @@ impl Dialer {
                 &self.host,
                 self.port,
                 &self.key,
-                Hello { version: VERSION, client: self.client },
+                Hello { version: VERSION, client: self.client, has_deadlines: self.has_deadlines },
             )
             .await;
             *self.latest.lock() =

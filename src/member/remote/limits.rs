@@ -6,7 +6,6 @@ use std::time::Duration;
 pub const CHUNK: usize = 1 << 20;
 /// A chunk or a message of a repair, with room for its checksums and other fields.
 pub const MESSAGE: usize = CHUNK + (16 << 10);
-const _: () = assert!(crate::member::exchange::MAX_MESSAGE + 1024 <= MESSAGE);
 
 /// How far a sender may run ahead of its receiver, in one call and on one connection.
 pub const CALL_WINDOW: u32 = 2 << 20;
@@ -31,13 +30,7 @@ pub const BEAT: Duration = Duration::from_millis(500);
 pub const PATIENCE: Duration = Duration::from_secs(3);
 /// How long a server keeps the connection, and so the lease, of a silent client.
 pub const LEASE: Duration = Duration::from_secs(10);
-/// A server is too slow if a call waits for [`PATIENCE`] while its disk is idle and less than this moves.
+/// Another server is too slow to repair with if a call waits for [`PATIENCE`] while its disk is idle
+/// and less than this moves. It is then left alone for a while, or it would be waited for again.
 pub const LEAST_PROGRESS: u64 = 64 << 10;
-/// So is one whose ping takes this long, while no other server's takes more than a tenth of that.
-pub const LAG: Duration = Duration::from_secs(2);
-pub const LAG_OF_OTHERS: Duration = LAG.checked_div(10).unwrap();
-/// How long a slow server is left alone. It would pass a probe, and then be waited for again.
 pub const SHUN: Duration = Duration::from_secs(30);
-/// A server whose disk takes longer for one call turns its clients away until that call returns.
-pub const DISK_READ: Duration = Duration::from_secs(10);
-pub const DISK_CHANGE: Duration = Duration::from_secs(30);

@@ -1,8 +1,10 @@
 //! One connection to a shard server, and the rules by which it is given up.
 //!
-//! No call has a deadline of its own. The server sends a beat all the time, so silence means that
-//! it is dead, hung or cut off; and the beats tell whether a call that waits is getting anywhere.
-//! A link that has ended fails every call at once, which is why a fault costs only one wait.
+//! The server sends a beat all the time, so silence means that it is dead, hung or cut off. A link
+//! that has ended fails every call at once, which is why a fault costs only one wait.
+//!
+//! A mount's calls get their deadline from its queue. Between two servers there is none, and the
+//! beats tell whether a call that waits is getting anywhere.
 
 use std::io;
 use std::net::Shutdown;
@@ -36,6 +38,7 @@ pub type Client = ShardsClient<Transport>;
 pub struct Link {
     client: Client,
     health: Arc<Health>,
+    has_deadlines: bool,
 }
 
 struct Health {
@@ -86,7 +89,7 @@ impl Link {
             work: AtomicU64::new(0),
             end: SetOnce::new(),
         });
-        let link = Self { client, health };
+        let link = Self { client, health, has_deadlines: hello.has_deadlines };
         let beats = link.client().pulse(hello).await?.into_inner();
         tokio::spawn(link.health.clone().watch(beats));
         Ok(link)
@@ -108,8 +111,11 @@ impl Link {
         Ok(self.paced(call(self.client())).await?.into_inner())
     }
 
-    /// Waits for as long as the server is alive and gets on with its work.
+    /// Waits for as long as the server is alive and, unless a queue sees to that, gets on with its work.
     pub async fn paced<T>(&self, answer: impl Future<Output = tonic::Result<T>>) -> Result<T> {
+        if self.has_deadlines {
+            return self.wait(answer).await;
+        }
         let mut answer = pin!(self.wait(answer));
         loop {
             let before = self.health.progress();
@@ -123,7 +129,7 @@ impl Link {
                 );
                 return timeout(Duration::ZERO, answer)
                     .await
-                    .unwrap_or_else(|_| Err(self.shun(why)));
+                    .unwrap_or_else(|_| Err(self.health.give_up(Error::Unreachable(why), SHUN)));
             }
         }
     }
@@ -138,7 +144,7 @@ impl Link {
     }
 
     /// Tells a slow server from one that fell silent just now, and so is not to be shunned.
-    pub(super) async fn still_beats(&self) -> bool {
+    async fn still_beats(&self) -> bool {
         let before = self.health.received.bytes();
         tokio::select! {
             _ = self.health.end.wait() => false,
@@ -146,9 +152,9 @@ impl Link {
         }
     }
 
-    /// Ends the link to a slow server, which is then not dialled again for a while.
-    pub(super) fn shun(&self, why: String) -> Error {
-        self.health.give_up(Error::Unreachable(why), SHUN)
+    /// Ends the link, and with it every call.
+    pub(super) fn close(&self) {
+        self.health.give_up(Error::Unreachable("the connection was closed".into()), Duration::ZERO);
     }
 
     fn explain(&self, status: Status) -> Error {
@@ -161,7 +167,7 @@ impl Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.health.give_up(Error::Unreachable("the connection was closed".into()), Duration::ZERO);
+        self.close();
     }
 }
 

@@ -3,10 +3,8 @@
 //! An attachment lasts as long as its connection. Only `probe`, `attach` and `format` open a new
 //! one, so while a server is away every other call fails at once.
 
-pub mod delegate;
 mod dialer;
 mod key;
-mod laggard;
 pub mod limits;
 mod link;
 pub mod socket;
@@ -26,7 +24,6 @@ use super::{
 use crate::system::host_name;
 pub use dialer::Dialer;
 pub use key::Key;
-pub use laggard::laggard;
 use limits::CHUNK;
 pub use link::Link;
 use upload::RemoteUpload;
@@ -69,7 +66,7 @@ impl Remote {
     pub fn new(address: &Address, key: Key) -> Result<Self> {
         Ok(Self {
             address: address.clone(),
-            dialer: Dialer::new(address, key)?.into(),
+            dialer: Dialer::new(address, key)?.with_deadlines().into(),
             standing: Mutex::default(),
         })
     }
@@ -79,12 +76,17 @@ impl Remote {
         self.dialer.client()
     }
 
+    /// Whether the server still answers on the connection that holds the lease.
+    pub fn answers(&self) -> bool {
+        !matches!(self.read_chunk(Name::Root, 0, 0), Err(Error::Unreachable(_)))
+    }
+
     fn reader(&self) -> Result<Arc<Link>> {
         self.standing.lock().access.ok_or(Error::Missing)?;
         self.dialer.current()
     }
 
-    fn writer(&self) -> Result<(Arc<Link>, Epoch)> {
+    pub fn writer(&self) -> Result<(Arc<Link>, Epoch)> {
         let link = self.reader()?;
         match *self.standing.lock() {
             Standing { access: Some(Access::Write), claimed: Some((_, epoch)) } => {
@@ -159,6 +161,10 @@ impl Member for Remote {
         Ok(())
     }
 
+    fn abandon(&self) {
+        self.dialer.current().iter().for_each(|link| link.close());
+    }
+
     fn claim(&self, label: &Label) -> Result<()> {
         let link = self.reader()?;
         let request = ClaimRequest { label: pack(label), epoch: self.note_claim(label).0 };
@@ -170,6 +176,7 @@ impl Member for Remote {
         let mut pages = block_on(link.call(async |mut server| server.list(Empty {}).await))?;
         let mut names = Vec::new();
         while let Some(page) = block_on(link.paced(pages.message()))? {
+            super::progress::note();
             for name in page.names {
                 names.push(wire::name(&name)?);
             }

@@ -97,7 +97,7 @@ impl From<Error> for Status {
             Error::Damaged(_) => Code::DataLoss,
             Error::Full => Code::ResourceExhausted,
             Error::Busy(_) | Error::Fenced => Code::FailedPrecondition,
-            Error::Unreachable(_) => Code::Unavailable,
+            Error::Unreachable(_) | Error::Overdue(_) => Code::Unavailable,
             Error::Refused(_) => Code::InvalidArgument,
             Error::Io(_) => Code::Internal,
         };

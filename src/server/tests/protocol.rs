@@ -13,7 +13,7 @@ use crate::member::runtime::block_on;
 use crate::member::{Error, Result};
 
 fn link(host: &Host, version: u32) -> Result<Link> {
-    let hello = Hello { version, client: fastrand::u64(..) };
+    let hello = Hello { version, client: fastrand::u64(..), has_deadlines: false };
     block_on(Link::open("127.0.0.1", host.server.address().port(), &KEY, hello))
 }
 

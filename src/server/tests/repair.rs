@@ -3,9 +3,9 @@
 use super::relay::Relay;
 use super::*;
 use crate::code::{BLOCK, Code, ShardIndex};
+use crate::exchange::Strategy::{Aligned, Cooperative, Forward, Individual};
+use crate::exchange::{Failure, Plan, Strategy, choose, run};
 use crate::member::contract::{IDENTITY, claimed, label, noise};
-use crate::member::exchange::Strategy::{Aligned, Cooperative, Forward, Individual};
-use crate::member::exchange::{Failure, Plan, Strategy, choose, run};
 use crate::member::shard::{Coding, Digest, FRAME, HEADER, Layout};
 use crate::member::{Access, Directory, Error, SegmentId, SegmentKey};
 

@@ -1,7 +1,7 @@
 //! A mount never goes on from an older state than the one that was acknowledged.
 
 use super::{Fault, Volume, has, in_a_world};
-use crate::pool::{Error, Opened};
+use crate::pool::{Depth, Error, Opened};
 
 #[test]
 fn a_mount_gives_up_if_another_has_written_since_it_read() {
@@ -13,7 +13,7 @@ fn a_mount_gives_up_if_another_has_written_since_it_read() {
                 world.fs().store().checkpoint().unwrap();
             }
             let error = Volume::open(late, world.options).err().unwrap();
-            assert!(error.to_string().contains("another mount"), "{error}");
+            assert!(matches!(error, crate::fs::Error::Storage(Error::Overtaken)), "{error}");
             assert!(has(&world.mount_again(), "meanwhile").unwrap());
         });
     }
@@ -24,17 +24,17 @@ fn members_that_return_between_two_tries_are_asked_for_their_roots() {
     for away_at_first in [&[][..], &[1]] {
         in_a_world(2, 1, |world| {
             world.unplug(away_at_first);
-            let Opened { pool, basis, doubt: None, .. } = world.open_again() else { panic!() };
+            let Opened { pool, point, doubt: None, .. } = world.open_again() else { panic!() };
             world.unplug(&[0]);
             world.put("meanwhile", 100).unwrap();
             world.checkpoint();
 
             world.unplug(&[1, 2]);
-            pool.claim(&basis);
-            assert!(matches!(pool.check_sole_writer(&basis), Err(Error::Unavailable { .. })));
+            pool.claim(&point);
+            assert!(matches!(pool.check_sole_writer(&point), Err(Error::Unavailable { .. })));
             world.unplug(&[2]);
-            pool.look(false);
-            assert!(matches!(pool.check_sole_writer(&basis), Err(Error::Overtaken)));
+            pool.prober.probe(Depth::Quick);
+            assert!(matches!(pool.check_sole_writer(&point), Err(Error::Overtaken)));
         });
     }
 }
@@ -44,7 +44,7 @@ fn a_mount_that_claims_only_half_of_a_mirror_does_not_write() {
     in_a_world(2, 2, |world| {
         let opened = world.open_again();
         world.unplug(&[2, 3]);
-        assert!(Volume::open(opened, world.options).unwrap().pool().is_read_only());
+        assert!(Volume::open(opened, world.options).unwrap().pool().roots.is_read_only());
     });
 }
 
@@ -52,19 +52,19 @@ fn a_mount_that_claims_only_half_of_a_mirror_does_not_write() {
 fn a_member_that_leaves_during_a_mount_does_not_deny_its_journal() {
     in_a_world(2, 1, |world| {
         world.unplug(&[2]);
-        world.volume().pool().look(false);
+        world.volume().pool().prober.probe(Depth::Quick);
         world.checkpoint();
         world.put("journaled", 100).unwrap();
         world.unplug(&[]);
         world.disks[1].set_fault(Some(Fault::Leaving));
-        assert!(world.mount_again().pool().is_read_only());
+        assert!(world.mount_again().pool().roots.is_read_only());
         world.unplug(&[]);
         assert!(has(&world.mount_again(), "journaled").unwrap());
     });
 }
 
 #[test]
-fn members_that_were_replaced_lead_to_their_heirs() {
+fn members_that_were_replaced_lead_to_their_replacements() {
     in_a_world(1, 1, |world| {
         world.unplug(&[1]);
         world.put("newer", 100).unwrap();
@@ -95,7 +95,7 @@ fn changes_are_refused_while_checkpoints_fail() {
         assert!(world.put("refused", 100).is_err());
 
         world.end_faults();
-        world.volume().pool().look(false);
+        world.volume().pool().prober.probe(Depth::Quick);
         world.put("taken", 100).unwrap();
         assert!(has(world.volume(), "refused").is_err());
     });

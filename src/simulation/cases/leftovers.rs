@@ -11,11 +11,11 @@ use crate::store::Store;
 
 /// Recovers as far as a mount does that finds the volume full. It returns how many shards disk 1 lost.
 fn sweep(world: &World<'_>, mut opened: Opened) -> Result<usize> {
-    let (basis, before) = (opened.basis.clone(), shards(world, 1).len());
+    let (point, before) = (opened.point.clone(), shards(world, 1).len());
     assert!(opened.doubt.replace(Error::ReadOnly).is_none());
     let (store, _) = Store::open(opened, world.options.limits)?;
-    store.pool().claim(&basis);
-    let swept = store.pool().sweep_after_crash(&basis);
+    store.pool().claim(&point);
+    let swept = store.pool().collect_after_crash(&point);
     let lost = before - shards(world, 1).len();
     assert!(swept.is_ok() || lost == 0);
     swept.map(|()| lost)
@@ -71,7 +71,7 @@ fn a_rotten_or_foreign_root_holds_nothing_up() {
             world.disks[0].tamper(&name, Some(bytes));
             let opened = world.open_again();
             assert!(sweep(world, opened).unwrap() > 0);
-            assert!(!world.mount_again().pool().is_read_only());
+            assert!(!world.mount_again().pool().roots.is_read_only());
         });
     }
 }

@@ -1,6 +1,7 @@
 //! Cases that random steps do not reach: more than m faults, and one mount racing another.
 
 mod history;
+mod lateness;
 mod leftovers;
 mod shards;
 
@@ -48,7 +49,7 @@ impl World<'_> {
 
     fn checkpoint(&self) {
         self.fs().store().checkpoint().unwrap();
-        self.volume().pool().sweep();
+        self.volume().pool().io.collect_garbage();
     }
 
     /// Exactly these disks are away from now on.
@@ -60,7 +61,7 @@ impl World<'_> {
 
     fn replace(&self, pool: &Pool, pairs: &[(usize, usize)]) -> crate::pool::Result<()> {
         let addresses = |&(old, new): &(usize, usize)| (self.address(old), self.address(new));
-        pool.replace(&pairs.iter().map(addresses).collect::<Vec<_>>())
+        pool.replace(&pairs.iter().map(addresses).collect::<Vec<_>>(), false)
     }
 
     /// Starts another mount. Like buckets, simulated disks have no lock to keep it out.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::{World, contents, has, in_a_world, shards};
 use crate::member::envelope;
 use crate::member::shard::{Coding, FRAME, HEADER};
+use crate::pool::Depth;
 
 /// A disk's shard of the first segment with data, given that the tree's first one has died.
 fn oldest(world: &World<'_>, disk: usize) -> (OsString, Vec<u8>) {
@@ -55,7 +56,7 @@ fn a_read_follows_its_segment_off_members_that_leave() {
         volume.rearrange(true, |pool| world.replace(pool, &[(0, 3), (1, 4), (2, 5)])).unwrap();
         assert!(shards(world, 0).is_empty());
         let mut bytes = [0; 4];
-        pool.read(&held, 0, &mut bytes).unwrap();
+        pool.io.read(&held, 0, &mut bytes).unwrap();
         assert_eq!(&bytes, b"file");
     });
 }
@@ -64,9 +65,9 @@ fn a_read_follows_its_segment_off_members_that_leave() {
 fn settle(world: &World<'_>, away: &[usize]) {
     let pool = world.volume().pool();
     world.unplug(away);
-    pool.look(false);
-    pool.look(true);
-    pool.sweep();
+    pool.prober.probe(Depth::Quick);
+    pool.prober.probe(Depth::Full);
+    pool.io.collect_garbage();
 }
 
 /// Disk 0 of a 2+1 volume stays away until disk 3 has its shards.
@@ -79,7 +80,7 @@ fn give_up_the_first(world: &World<'_>) {
 
 fn reads_its_first_segment(world: &World<'_>) -> bool {
     let (pool, mut bytes) = (world.volume().pool(), [0; 30_000]);
-    pool.read(&pool.catalog.all()[0], 0, &mut bytes).is_ok()
+    pool.io.read(&pool.catalog.all()[0], 0, &mut bytes).is_ok()
         && bytes[..] == contents("file", 30_000)
 }
 

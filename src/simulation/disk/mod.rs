@@ -42,6 +42,8 @@ struct Weather {
     directories: u64,
     /// Something else has filled the disk, and the member can take no more than this.
     limit: Option<u64>,
+    /// A mount that has ended has a call stuck here.
+    locked: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,6 +60,8 @@ pub enum Fault {
     ReadOnly,
     /// Some calls of every kind fail.
     Flaky,
+    /// Some call soon does not return, and then none does, for seconds or minutes.
+    Hung,
 }
 
 #[derive(Clone, Copy, PartialEq, Hash)]
@@ -92,6 +96,15 @@ impl SimulatedDisk {
 
     pub fn set_fault(&self, fault: Option<Fault>) {
         self.0.weather.lock().fault = fault;
+    }
+
+    pub fn hangs(&self) -> bool {
+        let weather = self.0.weather.lock();
+        weather.locked || weather.fault == Some(Fault::Hung)
+    }
+
+    pub fn set_locked(&self, locked: bool) {
+        self.0.weather.lock().locked = locked;
     }
 
     /// Something else takes all the space that is free now.
@@ -272,7 +285,8 @@ impl Disk for SimulatedDisk {
     }
 
     fn lock(&self, directory: &Path, _: Access) -> io::Result<Option<Box<dyn Lock>>> {
-        self.stamp(directory).map(|_| Some(Box::new(NoLock) as _))
+        self.stamp(directory)?;
+        Ok((!self.0.weather.lock().locked).then(|| Box::new(NoLock) as _))
     }
 
     fn site(&self, _: &Path) -> io::Result<(Site, Space)> {
@@ -328,6 +342,13 @@ impl DiskFile for Handle {
         self.disk.call(Call::Read, (&self.path, offset))?;
         let file = self.file.lock();
         io::Read::read(&mut file.bytes.get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        // Like the page cache, it has some of the bytes and not others.
+        self.disk.fault().is_none()
+            && offset.is_multiple_of(3)
+            && self.read(offset, buffer).is_ok_and(|filled| filled == buffer.len())
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use super::Tree;
 use super::node::{Entry, Node};
+use super::{Fetched, Tree};
 use crate::pool::Result;
 use crate::store::{Key, Span};
 
 pub struct Cursor<'a> {
     tree: &'a Tree,
+    fetched: Option<&'a Fetched>,
     /// The top node, until it has been read.
     top: Option<Span>,
     start: Vec<u8>,
@@ -18,13 +19,19 @@ pub struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    pub fn new(tree: &'a Tree, top: Option<Span>, start: &[u8], prefix: Key) -> Self {
-        Self { tree, top, start: start.to_vec(), prefix, path: Vec::new() }
+    pub fn new(
+        tree: &'a Tree,
+        top: Option<Span>,
+        start: &[u8],
+        prefix: Key,
+        fetched: Option<&'a Fetched>,
+    ) -> Self {
+        Self { tree, fetched, top, start: start.to_vec(), prefix, path: Vec::new() }
     }
 
     pub fn peek(&mut self) -> Result<Option<Entry<'_>>> {
         if let Some(top) = self.top {
-            self.enter(self.tree.node(top)?);
+            self.enter(self.tree.node(top, self.fetched)?);
             self.top = None;
         }
         while let Some((node, at)) = self.path.last() {
@@ -37,7 +44,7 @@ impl<'a> Cursor<'a> {
                     self.path.clear()
                 }
                 Some(_) if node.is_leaf() => break,
-                Some(_) => self.enter(self.tree.child(node, *at)?),
+                Some(_) => self.enter(self.tree.child(node, *at, self.fetched)?),
             }
         }
         Ok(self.path.last().and_then(|(leaf, at)| leaf.entry(*at)))

@@ -5,16 +5,17 @@ mod cursor;
 mod node;
 mod rewrite;
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Key, Limits, Span};
+use super::{Limits, Span};
 use crate::member::SegmentId;
-use crate::pool::{Error, Pool, Result};
-use cursor::Cursor;
+use crate::pool::{Error, Pool, Result, Segment};
+pub use cursor::Cursor;
 use node::Node;
 
 pub struct Tree {
@@ -34,6 +35,23 @@ pub struct Version {
 struct Cache {
     nodes: LruCache<Span, Arc<Node>>,
     bytes: usize,
+    /// How often the volume has moved on to another history, in which a span means something else.
+    history: u64,
+}
+
+/// The nodes that have been read for one call of the store, which the cache may be too small to
+/// keep, and the one that it needs next.
+#[derive(Default)]
+pub struct Fetched {
+    nodes: BTreeMap<(u64, Span), Result<Arc<Node>>>,
+    /// With its history, and its segment so that this is not deleted meanwhile.
+    missed: RefCell<Option<(u64, Span, Arc<Segment>)>>,
+}
+
+impl Fetched {
+    pub fn has_missed(&self) -> bool {
+        self.missed.borrow().is_some()
+    }
 }
 
 impl Version {
@@ -44,19 +62,21 @@ impl Version {
 
 impl Tree {
     pub fn new(pool: Arc<Pool>, limits: Limits) -> Self {
-        Self { pool, limits, cache: Mutex::new(Cache { nodes: LruCache::unbounded(), bytes: 0 }) }
+        let cache = Mutex::new(Cache { nodes: LruCache::unbounded(), bytes: 0, history: 0 });
+        Self { pool, limits, cache }
     }
 
     pub fn get<T>(
         &self,
         version: &Version,
         key: &[u8],
+        fetched: Option<&Fetched>,
         decode: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
         let Some(top) = version.top else { return Ok(None) };
-        let mut node = self.node(top)?;
+        let mut node = self.node(top, fetched)?;
         while !node.is_leaf() {
-            node = self.child(&node, node.route(key))?;
+            node = self.child(&node, node.route(key), fetched)?;
         }
         node.entry(node.rank(key))
             .filter(|entry| entry.0 == key)
@@ -64,42 +84,59 @@ impl Tree {
             .transpose()
     }
 
-    pub fn cursor(&self, version: &Version, start: &[u8], prefix: Key) -> Cursor<'_> {
-        Cursor::new(self, version.top, start, prefix)
+    /// Reads the node that a call has missed, from the members. False if it has missed none.
+    pub fn fetch_missed(&self, fetched: &mut Fetched) -> bool {
+        let Some((history, span, segment)) = fetched.missed.take() else { return false };
+        fetched.nodes.insert((history, span), self.read(history, span, &segment));
+        true
     }
 
     /// Empties the cache. Segment ids repeat from one history to another.
     pub fn forget_all(&self) {
-        *self.cache.lock() = Cache { nodes: LruCache::unbounded(), bytes: 0 };
+        let mut cache = self.cache.lock();
+        *cache = Cache { nodes: LruCache::unbounded(), bytes: 0, history: cache.history + 1 };
     }
 
-    fn child(&self, parent: &Node, at: usize) -> Result<Arc<Node>> {
-        let child = self.node(parent.pointer(at)?)?;
+    fn child(&self, parent: &Node, at: usize, fetched: Option<&Fetched>) -> Result<Arc<Node>> {
+        let child = self.node(parent.pointer(at)?, fetched)?;
         if child.level().checked_add(1) != Some(parent.level()) {
             return Err(Error::corrupt("a node at the wrong depth"));
         }
         Ok(child)
     }
 
-    fn node(&self, span: Span) -> Result<Arc<Node>> {
-        if let Some(node) = self.cache.lock().nodes.get(&span) {
+    /// With `fetched`, the caller holds a lock, and no member is called.
+    fn node(&self, span: Span, fetched: Option<&Fetched>) -> Result<Arc<Node>> {
+        let mut cache = self.cache.lock();
+        if let Some(node) = cache.nodes.get(&span) {
             return Ok(node.clone());
         }
-        let segment = self
-            .pool
-            .catalog
-            .get(span.segment)
-            .filter(|segment| span.end() as usize <= segment.layout().length());
+        let history = cache.history;
+        drop(cache);
+        if let Some(node) = fetched.and_then(|fetched| fetched.nodes.get(&(history, span))) {
+            return node.clone();
+        }
+        let segment = self.pool.catalog.get(span.segment);
+        let segment = segment.filter(|segment| span.end() as usize <= segment.layout().length());
         let segment = segment.ok_or_else(|| Error::corrupt("a node outside its segment"))?;
+        let Some(fetched) = fetched else { return self.read(history, span, &segment) };
+        fetched.missed.borrow_mut().get_or_insert((history, span, segment));
+        Err(Error::NotInMemory)
+    }
+
+    fn read(&self, history: u64, span: Span, segment: &Segment) -> Result<Arc<Node>> {
         let mut bytes = vec![0; span.length as usize];
-        self.pool.read(&segment, span.offset as usize, &mut bytes)?;
+        self.pool.io.read(segment, span.offset as usize, &mut bytes)?;
         let node = Arc::new(Node::parse(bytes)?);
-        self.remember(span, node.clone());
+        self.remember(Some(history), span, node.clone());
         Ok(node)
     }
 
-    fn remember(&self, span: Span, node: Arc<Node>) {
+    fn remember(&self, history: Option<u64>, span: Span, node: Arc<Node>) {
         let mut cache = self.cache.lock();
+        if history.is_some_and(|history| history != cache.history) {
+            return;
+        }
         cache.bytes += node.memory();
         cache.bytes -= cache.nodes.put(span, node).map_or(0, |old| old.memory());
         while cache.bytes > self.limits.cache_bytes

@@ -34,7 +34,7 @@ impl Tree {
         if changes.is_empty() && victims.is_empty() {
             return Ok((old.clone(), Vec::new()));
         }
-        let segment_bytes = self.pool.segment_bytes() / 2;
+        let segment_bytes = self.pool.placement().segment_bytes() / 2;
         let mut rewrite = Rewrite {
             tree: self,
             version: old.clone(),
@@ -43,7 +43,7 @@ impl Tree {
             written: Vec::new(),
             segment_bytes,
         };
-        let top = old.top.map_or_else(|| Ok(Arc::new(Node::new(0))), |top| self.node(top))?;
+        let top = old.top.map_or_else(|| Ok(Arc::new(Node::new(0))), |top| self.node(top, None))?;
         old.top.into_iter().for_each(|top| rewrite.release(top));
         let mut level = Node::new(top.level());
         rewrite.merge(&top, changes, &mut level)?;
@@ -61,13 +61,16 @@ impl Tree {
     /// Whether a checkpoint with no changes would still free a good part of the tree's space.
     pub fn wants_compaction(&self, version: &Version) -> bool {
         let garbage = |id: &SegmentId| self.length(*id).saturating_sub(version.live[id] as usize);
-        self.victims(version, 0).iter().map(garbage).sum::<usize>() > self.pool.segment_bytes() / 64
+        self.victims(version, 0).iter().map(garbage).sum::<usize>()
+            > self.pool.placement().segment_bytes() / 64
     }
 
     /// The segments whose nodes all move in a rewrite with this many changes.
     fn victims(&self, version: &Version, changes: usize) -> BTreeSet<SegmentId> {
-        let (usual, small) = (self.pool.segment_bytes() / 2, self.pool.segment_bytes() / 16);
-        let (room, whole) = (self.pool.room_to_compact() as usize, version.live_bytes() as usize);
+        let (usual, small) =
+            (self.pool.placement().segment_bytes() / 2, self.pool.placement().segment_bytes() / 16);
+        let (room, whole) =
+            (self.pool.placement().room_to_compact() as usize, version.live_bytes() as usize);
         // Half of the last reserve may go too, unless something else has taken it.
         let most = if room > 0 { room + usual } else { 0 };
         // Changed nodes leave garbage, and there must always be room to write the whole tree again.
@@ -78,8 +81,8 @@ impl Tree {
             return version.live.keys().copied().collect();
         }
         // While members are away, moving nodes puts them on fewer.
-        let degraded = self.pool.takers().len() < self.pool.code().shards()
-            && version.live.len() < 16 * MOST_SMALL;
+        let degraded =
+            !self.pool.members().takes_whole_segments() && version.live.len() < 16 * MOST_SMALL;
         let crowded =
             version.live.values().filter(|&&live| (live as usize) < small).count() > MOST_SMALL;
 
@@ -137,11 +140,11 @@ impl Rewrite<'_> {
             (own, changes) = changes.split_at(count);
             let starved = run.count() > 0 && run.bytes().len() < self.tree.limits.node_bytes / 4;
             let child = match own {
-                // Tidying is optional: a node that cannot be read stays where it is.
+                // Moving it is optional: a node that cannot be read stays where it is.
                 [] => (starved || self.holds_victim(node, at))
-                    .then(|| self.tree.child(node, at).ok())
+                    .then(|| self.tree.child(node, at, None).ok())
                     .flatten(),
-                _ => Some(self.tree.child(node, at)?),
+                _ => Some(self.tree.child(node, at, None)?),
             };
             if let Some(child) = child {
                 self.release(node.pointer(at)?);
@@ -158,7 +161,7 @@ impl Rewrite<'_> {
         let below = |child: Arc<Node>| (0..child.count()).any(|at| self.holds_victim(&child, at));
         !self.victims.is_empty()
             && (parent.pointer(at).is_ok_and(|span| self.victims.contains(&span.segment))
-                || (parent.level() > 1 && self.tree.child(parent, at).is_ok_and(below)))
+                || (parent.level() > 1 && self.tree.child(parent, at, None).is_ok_and(below)))
     }
 
     /// Writes `run` out as nodes, empties it, and adds their entries to `parent`.
@@ -174,7 +177,7 @@ impl Rewrite<'_> {
                 self.seal()?;
             }
             let (id, bytes) =
-                self.open.get_or_insert_with(|| (self.tree.pool.new_segment_id(), Vec::new()));
+                self.open.get_or_insert_with(|| (self.tree.pool.catalog.new_id(), Vec::new()));
             let span = Span {
                 segment: *id,
                 offset: bytes.len() as u32,
@@ -183,14 +186,14 @@ impl Rewrite<'_> {
             bytes.extend_from_slice(node.bytes());
             *self.version.live.entry(span.segment).or_default() += span.length;
             parent.push((node.key(0).unwrap_or_default(), &envelope::encode(&span)));
-            self.tree.remember(span, Arc::new(node));
+            self.tree.remember(None, span, Arc::new(node));
         }
         Ok(())
     }
 
     fn seal(&mut self) -> Result<()> {
         if let Some((id, bytes)) = self.open.take() {
-            self.written.push(self.tree.pool.write_segment(id, &bytes)?);
+            self.written.push(self.tree.pool.io.write(id, &bytes)?);
         }
         Ok(())
     }

@@ -1,0 +1,67 @@
+//! What a command can ask of a volume, whether a daemon has it open or the command itself.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::code::Code;
+use crate::daemon::failure::Result;
+use crate::exchange::Strategy;
+use crate::member::{Access, Address};
+use crate::pool::{Depth, Replacement};
+use crate::volume::Volume;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Status {
+        fresh: bool,
+    },
+    Activity,
+    Sync,
+    /// Asks for a second answer, once the volume is closed.
+    #[serde(rename = "Farewell")]
+    WaitForClose,
+    IsClosing,
+    /// Cuts the waits for members short, for a forced unmount.
+    Hurry,
+    Remount(Access),
+    Repair(Option<Strategy>),
+    Scrub,
+    Add {
+        members: Vec<Address>,
+        key_file: Option<OsString>,
+    },
+    Replace {
+        pairs: Vec<Replacement>,
+        key_file: Option<OsString>,
+        #[serde(default)]
+        accept_rollback: bool,
+    },
+    Remove(Address),
+    Reshape(Code),
+}
+
+pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
+    Ok(match request {
+        Request::Status { fresh: true } => json!(volume.fresh_status()),
+        Request::Status { fresh: false } => json!(volume.status()),
+        Request::Activity => json!(volume.progress.current()),
+        Request::Sync => {
+            volume.pool().prober.probe(Depth::Quick);
+            json!(volume.fs.sync()?)
+        }
+        Request::WaitForClose => Value::Null,
+        Request::IsClosing => json!(volume.throttle.is_stopped()),
+        Request::Hurry => json!(volume.pool().settings.dispatcher.hurry()),
+        Request::Remount(access) => json!(volume.remount(access)?),
+        Request::Repair(strategy) => json!(volume.repair(strategy)?),
+        Request::Scrub => json!(volume.scrub()?),
+        Request::Add { members, .. } => json!(volume.rearrange(false, |pool| pool.add(&members))?),
+        Request::Replace { pairs, accept_rollback, .. } => {
+            json!(volume.replace(&pairs, accept_rollback)?)
+        }
+        Request::Remove(member) => json!(volume.rearrange(false, |pool| pool.remove(&member))?),
+        Request::Reshape(code) => json!(volume.rearrange(false, |pool| pool.reshape(code))?),
+    })
+}

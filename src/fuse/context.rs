@@ -1,0 +1,157 @@
+//! What the calls share: the volume, and what it takes to keep the kernel's caches true.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use fuser::{
+    Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, Notifier, Owner, ReplyAttr,
+    ReplyCreate, ReplyEntry, ReplyOpen,
+};
+
+use super::caller::Caller;
+use super::convert::{self, FOREVER, attributes, errno};
+use super::options::Options;
+use super::pages::Pages;
+use crate::fs::{Changes, Filesystem, Ino, Inode, Kind, NewNode, Result};
+use crate::volume::Volume;
+
+/// Open files have no state here.
+pub const HANDLE: FileHandle = FileHandle(0);
+
+pub struct Context {
+    pub volume: Arc<Volume>,
+    pub options: Options,
+    /// What the kernel has agreed to.
+    pub granted: OnceLock<InitFlags>,
+    /// Set as soon as the session exists, before it answers any call.
+    kernel: Arc<OnceLock<Notifier>>,
+}
+
+impl Context {
+    pub fn new(volume: Arc<Volume>, options: &Options, kernel: Arc<OnceLock<Notifier>>) -> Self {
+        Self { volume, options: options.clone(), granted: OnceLock::new(), kernel }
+    }
+
+    pub fn fs(&self) -> &Filesystem {
+        self.volume.throttle.note_user_io();
+        &self.volume.fs
+    }
+
+    pub fn pages(&self) -> Pages<'_> {
+        Pages(self.kernel.wait())
+    }
+
+    /// Follows a change with a commit, on a mount that asks for that.
+    pub fn changed<T>(&self, result: Result<T>) -> Result<T> {
+        if self.options.sync || self.options.dirsync {
+            result.and_then(|value| self.fs().sync().map(|()| value))
+        } else {
+            result
+        }
+    }
+
+    pub fn make(
+        &self,
+        parent: INodeNo,
+        name: Option<&[u8]>,
+        owner: Owner,
+        new: NewNode<'_>,
+    ) -> Result<(Ino, Inode)> {
+        self.changed(self.fs().make(
+            Ino(parent.0),
+            name,
+            NewNode { uid: owner.uid, gid: owner.gid, ..new },
+        ))
+    }
+
+    /// Comes before a change that costs a file its setuid bit, if `drop_setid` says that it does.
+    pub fn drop_setgid(&self, caller: Caller, ino: Ino, drop_setid: bool) -> Result<()> {
+        if !drop_setid {
+            return Ok(());
+        }
+        self.fs().drop_setgid_unless(ino, |gid| caller.may_keep_setgid(gid))
+    }
+
+    /// With the writeback cache the kernel keeps a file's times, and sends them by itself.
+    pub fn keeps_times(&self) -> bool {
+        !self.granted.wait().contains(InitFlags::FUSE_WRITEBACK_CACHE)
+    }
+
+    /// Whether pages that are dirty in a mapping could overwrite the time that `changes` sets, when
+    /// they arrive. A truncation sets it only as a write does.
+    pub fn must_flush_before(&self, ino: Ino, changes: &Changes) -> bool {
+        let has_pages = |inode: Inode| inode.kind() == Kind::File && inode.size > 0;
+        changes.mtime.is_some()
+            && changes.size.is_none()
+            && self.keeps_times()
+            && self.fs().attributes(ino).is_ok_and(has_pages)
+    }
+
+    pub fn set_attributes(&self, ino: Ino, changes: Changes, reply: ReplyAttr) {
+        self.attr(ino, self.changed(self.fs().set_attributes(ino, changes)), reply);
+    }
+
+    /// Only a refused `open` keeps a program from filling the kernel's cache with pages that cannot
+    /// be saved. But asking costs a call, and once the kernel is told not to, it never does again.
+    pub fn must_see_opens(&self) -> bool {
+        let cannot_write = !self.volume.fs.store().is_writer() && !self.options.read_only;
+        cannot_write || self.options.writeback_cache
+    }
+
+    /// Where the kernel can, it is told once that it need not ask to open anything.
+    pub fn opened(&self, unneeded: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
+        if self.granted.wait().contains(unneeded) {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(HANDLE, flags)
+        }
+    }
+
+    /// How long the kernel may keep an inode, or the absence of one. It cannot be told to drop
+    /// names that it alone knows of, so it keeps none while a newer state may yet turn up.
+    pub fn lifetime(&self, inode: Option<&Inode>) -> Duration {
+        match inode {
+            _ if self.volume.fs.store().is_provisional() => Duration::ZERO,
+            Some(inode) => convert::lifetime(inode, &self.options),
+            None => FOREVER,
+        }
+    }
+
+    /// Inode numbers are never used again. But with the writeback cache the kernel takes a file's
+    /// size only from a new inode, so a newer state of the volume must bring those.
+    pub fn generation(&self, kind: Kind) -> Generation {
+        let kernel_keeps_size = kind == Kind::File && !self.keeps_times();
+        Generation(if kernel_keeps_size { self.volume.generation() } else { 0 })
+    }
+
+    pub fn entry(&self, result: Result<(Ino, Inode)>, reply: ReplyEntry) {
+        match result {
+            Ok((ino, inode)) => reply.entry(
+                &self.lifetime(Some(&inode)),
+                &attributes(ino, &inode),
+                self.generation(inode.kind()),
+            ),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn attr(&self, ino: Ino, result: Result<Inode>, reply: ReplyAttr) {
+        match result {
+            Ok(inode) => reply.attr(&self.lifetime(Some(&inode)), &attributes(ino, &inode)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn created(&self, result: Result<(Ino, Inode)>, reply: ReplyCreate) {
+        match result {
+            Ok((ino, inode)) => reply.created(
+                &self.lifetime(Some(&inode)),
+                &attributes(ino, &inode),
+                self.generation(inode.kind()),
+                HANDLE,
+                FopenFlags::FOPEN_KEEP_CACHE,
+            ),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Segments on members: verified reads, writes of whole segments, and deletions.
+
+mod faults;
+mod garbage;
+mod read;
+mod rows;
+mod write;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::catalog::Catalog;
+use super::membership::Membership;
+use super::roots::Roots;
+use super::segment::Segment;
+use super::settings::Settings;
+use crate::code::ShardIndex;
+use crate::member;
+use faults::Faults;
+use garbage::Deletions;
+pub use rows::Rows;
+
+pub struct SegmentIo {
+    settings: Settings,
+    membership: Arc<Membership>,
+    catalog: Arc<Catalog>,
+    roots: Arc<Roots>,
+    faults: Arc<Faults>,
+    deletions: Deletions,
+    editions: Mutex<fastrand::Rng>,
+}
+
+impl SegmentIo {
+    pub(super) fn new(
+        settings: &Settings,
+        membership: Arc<Membership>,
+        catalog: Arc<Catalog>,
+        roots: Arc<Roots>,
+    ) -> Self {
+        Self {
+            settings: settings.clone(),
+            faults: Arc::new(Faults::new(membership.clone(), catalog.clone())),
+            deletions: Deletions::default(),
+            editions: Mutex::new(fastrand::Rng::with_seed(settings.seed).fork()),
+            membership,
+            catalog,
+            roots,
+        }
+    }
+
+    /// Takes note of a shard that could not be read, so that reads avoid it and repair rewrites it.
+    pub fn read_failed(&self, segment: &Segment, index: ShardIndex, error: member::Error) {
+        self.faults.read_failed(segment, index, error);
+    }
+}

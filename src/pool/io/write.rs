@@ -1,0 +1,149 @@
+//! Codes a segment and writes its shards.
+
+use std::sync::Arc;
+
+use super::SegmentIo;
+use crate::code::{BLOCK, ShardIndex};
+use crate::member::queue::{Class, QueuedUpload};
+use crate::member::shard::{Digest, FRAME, Layout, Shard};
+use crate::member::{self, SegmentId, SegmentKey};
+use crate::pool::error::Result;
+use crate::pool::membership::{MemberState, Membership};
+use crate::pool::placement::Placement;
+use crate::pool::segment::{Segment, SegmentRecord, ShardSet};
+
+/// The rows that are coded and written at a time.
+const BATCH_ROWS: u64 = 64;
+
+/// One shard on its way to a member.
+struct Outgoing {
+    member: Arc<MemberState>,
+    shard: Shard,
+    /// `None` once the member has failed. The shard is still coded, for its digest.
+    upload: Option<QueuedUpload>,
+    frames: Vec<u8>,
+    digest: Digest,
+}
+
+impl SegmentIo {
+    /// Makes `bytes` durable on at least k members. The segment is not yet in the catalog.
+    pub fn write(&self, id: SegmentId, bytes: &[u8]) -> Result<Arc<Segment>> {
+        // Each further try follows the failure of a member.
+        for _ in 1..self.membership.snapshot().all().len() {
+            let (segment, members) = (self.try_writing(id, bytes)?, self.membership.snapshot());
+            let left_out = members.takers().iter().any(|it| segment.index_on(it.id).is_none());
+            // No segment goes without a shard that some member could take.
+            if segment.suspect().is_empty() || !left_out {
+                return Ok(segment);
+            }
+        }
+        self.try_writing(id, bytes)
+    }
+
+    fn try_writing(&self, id: SegmentId, bytes: &[u8]) -> Result<Arc<Segment>> {
+        self.roots.check_writable()?;
+        let (members, volume) = (self.membership.snapshot(), self.roots.volume());
+        let (code, holders) = (members.code(), Placement::of(members).place(id.0));
+        let mut record = SegmentRecord {
+            key: SegmentKey { id, edition: self.editions.lock().u64(..) },
+            layout: Layout::new(code, bytes.len()),
+            shards: holders.iter().map(|member| (member.id, Digest::default())).collect(),
+            suspect: ShardSet::default(),
+            lacking_since: 0,
+        };
+        let draft = self.catalog.hold(Segment::new(volume, record.clone())?);
+        let start = |(index, member): (ShardIndex, Arc<MemberState>)| {
+            Outgoing::start(&self.membership, draft.coding.shard(index), member)
+        };
+        let mut shards: Vec<Outgoing> = code.indexes().zip(holders).map(start).collect();
+
+        let rows = record.layout.rows();
+        for first in (0..rows).step_by(BATCH_ROWS as usize) {
+            encode(record.layout, bytes, first..rows.min(first + BATCH_ROWS), &mut shards);
+            shards.iter_mut().for_each(|shard| shard.send(&self.membership));
+        }
+        for shard in &mut shards {
+            shard.step(&self.membership, QueuedUpload::begin_commit);
+        }
+
+        record.shards = shards.iter().map(|shard| (shard.member.id, shard.digest)).collect();
+        for (index, Outgoing { member, upload, .. }) in code.indexes().zip(shards) {
+            if upload
+                .and_then(|it| self.membership.check_write(&member, it.await_commit()))
+                .is_none()
+            {
+                record.suspect.insert(index);
+            }
+        }
+        if record.suspect.len() > code.parity() {
+            let took = code.shards() - record.suspect.len();
+            return Err(self.membership.snapshot().too_few(took, code.data()));
+        }
+        if !record.suspect.is_empty() {
+            self.roots.check_writable()?;
+        }
+        let segment = Segment::new(volume, record)?;
+        for index in segment.suspect().iter() {
+            segment.set_missing(index, true);
+        }
+        Ok(self.catalog.hold(segment))
+    }
+}
+
+impl Outgoing {
+    fn start(membership: &Membership, shard: Shard, member: Arc<MemberState>) -> Self {
+        let upload =
+            member.online().map(|queue| QueuedUpload::new(queue, Class::Bulk, shard.name()));
+        let mut this =
+            Self { member, shard, upload, frames: Vec::new(), digest: Digest::default() };
+        this.step(membership, |upload| upload.send(shard.header()));
+        this
+    }
+
+    fn send(&mut self, membership: &Membership) {
+        self.digest.add(&self.frames);
+        if let Some(upload) = &self.upload {
+            let frames = std::mem::replace(&mut self.frames, upload.buffer());
+            self.step(membership, |upload| upload.send(frames));
+        }
+    }
+
+    /// The upload ends if the step fails, or the member has meanwhile gone out of service.
+    fn step(
+        &mut self,
+        membership: &Membership,
+        step: impl FnOnce(&mut QueuedUpload) -> member::Result<()>,
+    ) {
+        let is_online = membership.get(self.member.id).is_some_and(|now| now.online().is_some());
+        let stepped = self.upload.as_mut().filter(|_| is_online).map(step);
+        if stepped.and_then(|result| membership.check_write(&self.member, result)).is_none() {
+            self.upload = None;
+        }
+    }
+}
+
+/// Fills each shard's frames for `rows`. It goes row by row, so that the copy, the parity and the
+/// checksums all find the blocks in the first-level cache.
+fn encode(layout: Layout, bytes: &[u8], rows: std::ops::Range<u64>, shards: &mut [Outgoing]) {
+    let (code, encoder) = (layout.code(), layout.code().encoder());
+    let mut checksums = vec![0; code.shards()];
+    shards
+        .iter_mut()
+        .for_each(|shard| shard.frames.resize((rows.end - rows.start) as usize * FRAME, 0));
+    for (row, at) in rows.zip((0..).step_by(FRAME)) {
+        let mut blocks: Vec<&mut [u8]> =
+            shards.iter_mut().map(|shard| &mut shard.frames[at..at + BLOCK]).collect();
+        let (data, parity) = blocks.split_at_mut(code.data());
+        for (index, block) in code.indexes().zip(data.iter_mut()) {
+            let source = bytes.get(layout.position(index, row)..).unwrap_or_default();
+            let (filled, padding) = block.split_at_mut(source.len().min(BLOCK));
+            filled.copy_from_slice(&source[..filled.len()]);
+            padding.fill(0);
+        }
+        let data: Vec<_> = data.iter().map(|block| &**block).collect();
+        encoder.solve_with_checksums(row, &data, parity, &mut checksums);
+        for (Outgoing { shard, frames, .. }, &checksum) in shards.iter_mut().zip(&checksums) {
+            shard.stamp_with(checksum, row, &mut frames[at..at + FRAME]);
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! All members as of one moment, and what they are enough for.
+
+use std::sync::Arc;
+
+use super::member::{MemberState, Standing, State};
+use crate::code::Code;
+use crate::member::MemberId;
+use crate::member::queue::Queue;
+use crate::pool::error::{Error, Result};
+use crate::pool::segment::{Segment, ShardSet};
+
+#[derive(Clone)]
+pub struct Members {
+    pub(super) code: Code,
+    /// In the order of their ids.
+    pub(super) list: Vec<Arc<MemberState>>,
+    pub(super) next_id: MemberId,
+    pub(super) segment_bytes: Option<usize>,
+}
+
+impl Members {
+    /// The code of new segments.
+    pub fn code(&self) -> Code {
+        self.code
+    }
+
+    pub fn all(&self) -> &[Arc<MemberState>] {
+        &self.list
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Arc<MemberState>> + Clone {
+        self.list.iter()
+    }
+
+    pub fn get(&self, id: MemberId) -> Option<&Arc<MemberState>> {
+        self.position(id).ok().map(|at| &self.list[at])
+    }
+
+    pub fn count(&self, state: State) -> usize {
+        self.iter().filter(|member| member.state() == state).count()
+    }
+
+    /// The members that take new shards.
+    pub fn takers(&self) -> Vec<Arc<MemberState>> {
+        self.iter().filter(|member| member.takes_shards()).cloned().collect()
+    }
+
+    /// Whether a new segment would get all its shards.
+    pub fn takes_whole_segments(&self) -> bool {
+        self.iter().filter(|member| member.takes_shards()).count() >= self.code.shards()
+    }
+
+    /// The members that can be read.
+    pub fn reach(&self) -> Vec<MemberId> {
+        self.iter().filter(|member| member.state().is_readable()).map(|member| member.id).collect()
+    }
+
+    /// The shards that cannot be read at all.
+    pub fn absent(&self, segment: &Segment) -> ShardSet {
+        let is_away = |id| self.get(id).is_none_or(|member| !member.state().is_readable());
+        let away = segment.placement().filter(|&(_, id)| is_away(id)).map(|(index, _)| index);
+        away.collect::<ShardSet>() | segment.missing()
+    }
+
+    /// The shards that are absent or cannot be trusted.
+    pub fn lacking(&self, segment: &Segment) -> ShardSet {
+        self.absent(segment) | segment.suspect()
+    }
+
+    /// As users should see them. A member that the volume cannot spare stays in use however long it
+    /// takes, but it does not answer either.
+    pub fn as_shown(&self) -> Self {
+        self.hanging(Queue::overdue)
+    }
+
+    /// As they would be if those that are late missed their deadline.
+    pub(in crate::pool) fn without_late(&self) -> Self {
+        self.hanging(|queue| queue.is_late().then(Default::default))
+    }
+
+    /// Fails if more members are gone than the code can bear.
+    pub fn check_readable(&self) -> Result<()> {
+        let (code, all) = (self.code, self.list.len());
+        let gone = all - self.reach().len();
+        if gone > code.parity() {
+            return Err(self.unavailable(format!(
+                "{gone} of {all} members are gone, and a {code} code bears the loss of {}",
+                code.parity()
+            )));
+        }
+        Ok(())
+    }
+
+    /// Fails unless k members take writes, which is enough to bring in more.
+    pub(in crate::pool) fn check_enough(&self) -> Result<()> {
+        let (online, needed) = (self.count(State::Online), self.code.data());
+        if online < needed { Err(self.too_few(online, needed)) } else { Ok(()) }
+    }
+
+    /// All files depend on the newest metadata. So with more than m members out, it is written
+    /// only if it gets all its shards: or else, once they were back, fewer than m losses could
+    /// take files that were safe before. `spared` counts as out.
+    pub fn check_writable(&self, spared: Option<MemberId>) -> Result<()> {
+        self.check_enough()?;
+        let (mut online, mut missed) = (0, 0);
+        for member in self.iter() {
+            if member.state() == State::Online && Some(member.id) != spared {
+                online += 1;
+            } else if Some(member.id) == spared || member.is_missed() {
+                missed += 1;
+            }
+        }
+        if missed <= self.code.parity() || online >= self.code.shards() {
+            return Ok(());
+        }
+        Err(self.full_or(online, self.code.shards(), format!(
+            "{missed} members are out, and a write to the other {online} would leave older files less safe"
+        )))
+    }
+
+    /// An error that names the members which are not there.
+    pub fn unavailable(&self, what: String) -> Error {
+        let absent = self.iter().filter(|member| member.state() != State::Online);
+        Error::Unavailable { what, absent: absent.map(|member| member.describe()).collect() }
+    }
+
+    pub(in crate::pool) fn too_few(&self, took: usize, needed: usize) -> Error {
+        self.full_or(
+            took,
+            needed,
+            format!("a write needs {needed} members, and {took} can take it"),
+        )
+    }
+
+    pub(in crate::pool) fn next_id(&self) -> MemberId {
+        self.next_id
+    }
+
+    pub(in crate::pool) fn fixed_segment_bytes(&self) -> Option<usize> {
+        self.segment_bytes
+    }
+
+    pub(super) fn position(&self, id: MemberId) -> std::result::Result<usize, usize> {
+        self.list.binary_search_by_key(&id, |member| member.id)
+    }
+
+    /// It is the lack of space that is to blame, if the full members would make up the number.
+    fn full_or(&self, took: usize, needed: usize, what: String) -> Error {
+        if took + self.iter().filter(|member| member.is_full()).count() >= needed {
+            return Error::Full;
+        }
+        self.unavailable(what)
+    }
+
+    fn hanging(&self, missed: impl Fn(&Queue) -> Option<std::time::Duration>) -> Self {
+        let mut members = self.clone();
+        for member in &mut members.list {
+            if let Some(deadline) = member.queue.as_ref().and_then(&missed) {
+                Arc::make_mut(member).standing = Standing::Hung(deadline);
+            }
+        }
+        members
+    }
+}

@@ -1,0 +1,194 @@
+//! How much room the members have, and where new shards go. It is arithmetic on one snapshot.
+
+mod ballast;
+mod siting;
+mod spread;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use super::membership::{MemberState, Members, State};
+use super::record::Role;
+use crate::code::{Code, ShardIndex};
+use crate::member::MemberId;
+use crate::member::shard::MAX_SEGMENT;
+use spread::{Bin, Spread};
+
+/// A full shard is a whole number of these, and so of periods of the code.
+const SHARD_STEP: u64 = 1 << 20;
+
+/// What a member without a known limit is taken to have free.
+const UNLIMITED: u64 = 1 << 50;
+
+/// In shards: enough for a full volume to take a journal, a checkpoint and one compacted segment.
+const RESERVE: u64 = 3;
+
+pub struct Placement {
+    members: Arc<Members>,
+    code: Code,
+    /// The size of a full segment's shards.
+    shard_bytes: u64,
+}
+
+impl Placement {
+    pub fn of(members: Arc<Members>) -> Self {
+        let (code, all) = (members.code(), members.all());
+        // Shards are smaller on small members, to keep the reserve small.
+        let suited = || {
+            let totals = all.iter().filter_map(|it| Some(it.space?.total / neighbours(all, it)));
+            let largest = u64::from(MAX_SEGMENT) / code.data() as u64;
+            (totals.min().unwrap_or(UNLIMITED) / 128).clamp(SHARD_STEP, largest) / SHARD_STEP
+                * SHARD_STEP
+        };
+        let fixed = members.fixed_segment_bytes().map(|bytes| bytes.div_ceil(code.data()) as u64);
+        Self { shard_bytes: fixed.unwrap_or_else(suited), code, members }
+    }
+
+    /// The size of a full segment.
+    pub fn segment_bytes(&self) -> usize {
+        self.members.fixed_segment_bytes().unwrap_or(self.shard_bytes as usize * self.code.data())
+    }
+
+    /// The bytes of segments that can be written without touching the reserve, or the room that
+    /// repair needs to make the lost members whole.
+    pub fn room(&self) -> u64 {
+        self.room_counting(&[State::Lost])
+    }
+
+    /// The same, if the members that are away are to catch up too.
+    pub fn room_for_all(&self) -> u64 {
+        self.room().min(self.room_counting(&[State::Lost, State::Offline, State::Foreign]))
+    }
+
+    /// The room for work that frees space, which may use most of the reserve.
+    pub fn room_to_compact(&self) -> u64 {
+        let takers = self.members.takers();
+        self.room_on(&takers, |member| self.spare(&takers, member, 1))
+    }
+
+    /// The bytes that a member can still take without touching the reserve.
+    pub fn spare_bytes(&self, member: &MemberState) -> u64 {
+        self.spare(self.members.all(), member, RESERVE)
+    }
+
+    /// Whether shard `index` may go to `member` without crowding a host or a device.
+    pub fn keeps_apart(
+        &self,
+        code: Code,
+        holders: &[MemberId],
+        index: ShardIndex,
+        member: &MemberState,
+    ) -> bool {
+        let others = holders.iter().enumerate().filter(|&(at, _)| at != index.get());
+        let sites: Vec<_> =
+            others.filter_map(|(_, &id)| Some(self.members.get(id)?.site.clone())).collect();
+        Spread::new(code, &bins(&self.members.takers(), |_| 1.0)).allows(&sites, &member.site)
+    }
+
+    /// How `among` would hold `code` if the `stored` shards could be laid out afresh.
+    pub fn ideal_spread(
+        &self,
+        code: Code,
+        among: &[Arc<MemberState>],
+        stored: &BTreeMap<MemberId, u64>,
+    ) -> Spread {
+        let device = |member: &MemberState| (member.site.host.clone(), member.site.device);
+        let mut ours: HashMap<_, u64> = HashMap::new();
+        for member in self.members.iter().filter(|member| member.state().is_readable()) {
+            *ours.entry(device(member)).or_default() += stored.get(&member.id).unwrap_or(&0);
+        }
+        let capacity = |member: &MemberState| {
+            (self.spare(among, member, RESERVE) + ours.get(&device(member)).unwrap_or(&0) + 1)
+                as f64
+        };
+        Spread::new(code, &bins(among, capacity))
+    }
+
+    /// A member for each shard index. Where too few take writes, absent ones fill the places and
+    /// get their shards later.
+    pub(super) fn place(&self, turn: u64) -> Vec<Arc<MemberState>> {
+        let takers = self.members.takers();
+        // The small terms keep the choice sensible inside the reserve.
+        let weight = |member: &MemberState| {
+            (self.spare(&takers, member, RESERVE) + self.spare(&takers, member, 0) / 1024 + 1)
+                as f64
+        };
+        let picked = Spread::new(self.code, &bins(&takers, weight)).pick(turn);
+        let mut holders: Vec<_> = picked.into_iter().map(|bin| takers[bin].clone()).collect();
+        let mut rest = self.members.all().to_vec();
+        rest.retain(|member| holders.iter().all(|picked| picked.id != member.id));
+        rest.sort_by_key(|member| (member.state() != State::Online, member.role != Role::Active));
+        holders.extend(rest.into_iter().take(self.code.shards() - holders.len()));
+        // Rotating gives every member data shards, and so a part in reads.
+        let shift = turn as usize % holders.len().max(1);
+        holders.rotate_left(shift);
+        holders
+    }
+
+    /// Whether something else has filled this member while the others still have room. It then
+    /// steps aside, so that it does not stop the volume. Our own writes never go this far.
+    pub(super) fn is_squeezed(&self, member: &MemberState) -> bool {
+        let floor = if member.is_full() { RESERVE * self.shard_bytes } else { self.least_free() };
+        if member.space.is_none_or(|space| space.free >= floor) {
+            return false;
+        }
+        let mut others = self.members.takers();
+        others.retain(|other| {
+            other.id != member.id && other.space.is_none_or(|space| space.free >= self.least_free())
+        });
+        self.room_on(&others, |other| self.spare(&others, other, RESERVE)) > 0
+            && self.members.check_writable(Some(member.id)).is_ok()
+    }
+
+    fn least_free(&self) -> u64 {
+        RESERVE * self.shard_bytes / 8
+    }
+
+    fn room_counting(&self, expected: &[State]) -> u64 {
+        let mut counted = self.members.takers();
+        if counted.len() < self.code.data() {
+            return 0;
+        }
+        let is_expected = |member: &&Arc<MemberState>| {
+            expected.contains(&member.state())
+                && member.role == Role::Active
+                && member.is_missed()
+                && member.space.is_some_and(|space| space.free >= self.least_free())
+        };
+        counted.extend(self.members.iter().filter(is_expected).cloned());
+        self.room_on(&counted, |member| {
+            let beside = counted.iter().filter(|other| other.shares_device_with(member));
+            let owed = beside.map(|other| other.stock.owed).sum();
+            self.spare(&counted, member, RESERVE).saturating_sub(owed)
+        })
+    }
+
+    fn room_on(&self, members: &[Arc<MemberState>], spare: impl Fn(&MemberState) -> u64) -> u64 {
+        if members.len() < self.code.data() {
+            return 0;
+        }
+        let bins = bins(members, |member| spare(member) as f64);
+        Spread::new(self.code, &bins).height() as u64 * self.code.data() as u64
+    }
+
+    /// The free bytes of a member's device, less a reserve of `shards` for each of `among` that is
+    /// there. Half a shard of that may be ballast.
+    fn spare(&self, among: &[Arc<MemberState>], member: &MemberState, shards: u64) -> u64 {
+        let kept = |member: &MemberState| {
+            let ballast = member.space.and_then(|space| space.ballast).unwrap_or(0);
+            (shards * self.shard_bytes).saturating_sub(ballast.min(self.shard_bytes / 2))
+        };
+        let others = among.iter().filter(|it| it.id != member.id && it.shares_device_with(member));
+        let free = member.space.map_or(UNLIMITED, |space| space.free.min(UNLIMITED));
+        free.saturating_sub(kept(member) + others.map(|other| kept(other)).sum::<u64>())
+    }
+}
+
+/// How many of `among` are on this member's device; at least one.
+fn neighbours(among: &[Arc<MemberState>], member: &MemberState) -> u64 {
+    among.iter().filter(|other| other.shares_device_with(member)).count().max(1) as u64
+}
+
+fn bins(members: &[Arc<MemberState>], bytes: impl Fn(&MemberState) -> f64) -> Vec<Bin> {
+    members.iter().map(|member| Bin { site: member.site.clone(), bytes: bytes(member) }).collect()
+}

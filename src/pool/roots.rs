@@ -1,0 +1,281 @@
+//! This mount as the writer: its epoch, its roots, and the jobs that a root hands on to the next mount.
+//!
+//! Whatever a root records marks the root dirty when it changes, so no caller has to.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::catalog::Catalog;
+use super::error::{Error, Result};
+use super::journal::Journal;
+use super::membership::{MemberState, Membership};
+use super::record::{PendingJobs, Root};
+use super::segment::SegmentRecord;
+use super::settings::Settings;
+use crate::member::queue::Class;
+use crate::member::{
+    Access, Epoch, Identity, JournalId, Label, MemberId, Name, SegmentId, VolumeId,
+};
+
+pub struct Roots {
+    volume: VolumeId,
+    settings: Settings,
+    membership: Arc<Membership>,
+    catalog: Arc<Catalog>,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// What this mount is asked to do. With `Write` it may still be unable to.
+    access: Access,
+    /// `None` unless this mount writes.
+    epoch: Option<Epoch>,
+    /// The last root that this mount tried to write.
+    checkpoint: u64,
+    /// The members of the last durable root, and how many of them had to take it.
+    listed: BTreeSet<MemberId>,
+    quorum: usize,
+    jobs: PendingJobs,
+    /// Counts the changes to `jobs`, and other reasons for a new root.
+    revision: u64,
+    /// What the last durable root of this epoch has recorded.
+    recorded: Option<Recorded>,
+    random: fastrand::Rng,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Recorded {
+    revision: u64,
+    members: u64,
+    returns: u64,
+}
+
+impl Roots {
+    pub(super) fn new(
+        settings: &Settings,
+        root: &Root,
+        membership: Arc<Membership>,
+        catalog: Arc<Catalog>,
+    ) -> Self {
+        let state = Mutex::new(State {
+            access: settings.access,
+            epoch: None,
+            checkpoint: 0,
+            listed: membership.snapshot().iter().map(|member| member.id).collect(),
+            quorum: root.code.data(),
+            jobs: root.jobs,
+            revision: 0,
+            recorded: None,
+            random: fastrand::Rng::with_seed(settings.seed),
+        });
+        Self { volume: root.volume, settings: settings.clone(), membership, catalog, state }
+    }
+
+    pub fn volume(&self) -> VolumeId {
+        self.volume
+    }
+
+    pub fn access(&self) -> Access {
+        self.state.lock().access
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.epoch().is_none()
+    }
+
+    /// Fails unless this mount is the writer of k members, which is enough to bring in more.
+    pub fn check_claimed(&self) -> Result<()> {
+        self.epoch().ok_or(Error::ReadOnly)?;
+        self.membership.snapshot().check_enough()
+    }
+
+    /// Fails unless this mount is the writer, and enough members take writes.
+    pub fn check_writable(&self) -> Result<()> {
+        self.epoch().ok_or(Error::ReadOnly)?;
+        self.membership.snapshot().check_writable(None)
+    }
+
+    /// Whether the members or the pending jobs have changed since the last root.
+    pub fn is_dirty(&self) -> bool {
+        let state = self.state.lock();
+        state.recorded != Some(self.to_record(&state))
+    }
+
+    /// Whether a member has returned since the last root. It protects nothing new until it has the
+    /// next one, and takes the journal.
+    pub fn awaits_members(&self) -> bool {
+        self.state.lock().recorded.is_some_and(|it| it.returns != self.membership.returns())
+    }
+
+    /// Whether the last root lists all the members of a segment, so that a journal may refer to it.
+    pub fn lists(&self, segment: &SegmentRecord) -> bool {
+        let state = self.state.lock();
+        segment.shards.iter().all(|(id, _)| state.listed.contains(id))
+    }
+
+    pub fn jobs(&self) -> PendingJobs {
+        self.state.lock().jobs
+    }
+
+    pub fn set_rebalance(&self, rebalance: bool) {
+        self.change_jobs(|jobs| jobs.rebalance = rebalance);
+    }
+
+    /// A scrub that is under way goes on.
+    pub fn begin_scrub(&self) {
+        self.change_jobs(|jobs| jobs.scrub_from = jobs.scrub_from.or(Some(SegmentId::default())));
+    }
+
+    pub fn advance_scrub(&self, next: SegmentId) {
+        self.change_jobs(|jobs| jobs.scrub_from = jobs.scrub_from.map(|from| from.max(next)));
+    }
+
+    pub fn end_scrub(&self) {
+        let now = self.settings.clock().wall().as_secs();
+        self.change_jobs(|jobs| (jobs.scrub_from, jobs.scrubbed_at) = (None, now));
+    }
+
+    /// Puts a new root on every member that takes writes, and returns its journal, which starts
+    /// with `carried`. All that those two refer to must be durable. After an error the new root may
+    /// or may not be found by the next mount, but for [`Error::NotCarried`], after which it is not.
+    pub fn write(&self, contents: Vec<u8>, carried: Option<&[u8]>) -> Result<Journal> {
+        self.check_writable()?;
+        let mut state = self.state.lock();
+        state.checkpoint += 1;
+        let id =
+            JournalId { epoch: state.epoch.ok_or(Error::ReadOnly)?, checkpoint: state.checkpoint };
+        // Only a success makes the root clean again.
+        state.revision += 1;
+        let (recorded, jobs) = (self.to_record(&state), state.jobs);
+        drop(state);
+
+        let mut journal = Journal::new(self.volume, id, self.membership.clone());
+        if carried.is_some_and(|record| !journal.carry(record)) {
+            journal.holders().iter().for_each(|&id| self.doubt(id));
+            return Err(Error::NotCarried);
+        }
+        let (members, code) = (self.membership.snapshot(), journal.code());
+        let root = Root {
+            volume: self.volume,
+            id,
+            code,
+            members: members.iter().map(|member| member.record()).collect(),
+            next_member: members.next_id(),
+            journal: journal.holders().to_vec(),
+            next_segment: self.catalog.next_id(),
+            jobs,
+            contents,
+        };
+        let stored = self.store(members.all(), root.encode());
+
+        // A mount that finds only the last root knows only its members and its quorum.
+        let (now, mut state) = (self.membership.snapshot(), self.state.lock());
+        let known = stored.intersection(&state.listed).count();
+        if known < state.quorum {
+            return Err(now.too_few(known, state.quorum));
+        } else if stored.len() < code.data() {
+            return Err(now.too_few(stored.len(), code.data()));
+        }
+        // Members may have turned out to be gone.
+        now.check_writable(None)?;
+        assert_eq!(state.checkpoint, id.checkpoint, "two roots were written at once");
+        state.listed = members.iter().map(|member| member.id).collect();
+        (state.quorum, state.recorded) = (code.data(), Some(recorded));
+        drop(state);
+        self.catalog.retire_journals_before(id);
+        if !journal.holders().iter().all(|id| stored.contains(id)) {
+            journal.close();
+        }
+        Ok(journal)
+    }
+
+    pub(super) fn epoch(&self) -> Option<Epoch> {
+        self.state.lock().epoch
+    }
+
+    /// The last root that this mount tried to write.
+    pub(super) fn last(&self) -> Option<JournalId> {
+        let state = self.state.lock();
+        Some(JournalId { epoch: state.epoch?, checkpoint: state.checkpoint })
+    }
+
+    /// Until it has, the next mount could go on from another root.
+    pub(super) fn has_written(&self) -> bool {
+        self.state.lock().recorded.is_some()
+    }
+
+    pub(super) fn quorum(&self) -> usize {
+        self.state.lock().quorum
+    }
+
+    pub(super) fn identity(&self, member: MemberId) -> Identity {
+        Identity { volume: self.volume, member }
+    }
+
+    pub(super) fn label(&self, member: MemberId) -> Option<Label> {
+        let (identity, holder) = (self.identity(member), self.settings.holder.clone());
+        Some(Label { identity, epoch: self.epoch()?, holder })
+    }
+
+    /// The clock and chance keep epochs apart even between mounts that never heard of each other.
+    pub(super) fn draw_epoch(&self, after: Epoch) -> Epoch {
+        let base = after.0.max(self.settings.clock().wall().as_nanos() as u64);
+        Epoch(base.saturating_add(self.state.lock().random.u64(1..1 << 24)))
+    }
+
+    /// With `None`, this mount stops being the writer.
+    pub(super) fn set_epoch(&self, epoch: Option<Epoch>) {
+        let mut state = self.state.lock();
+        assert!(epoch.is_none() || state.access == Access::Write, "a reader has drawn an epoch");
+        (state.epoch, state.recorded) = (epoch, None);
+        drop(state);
+        self.membership.health_changed();
+    }
+
+    pub(super) fn set_access(&self, access: Access) {
+        self.state.lock().access = access;
+        self.membership.health_changed();
+    }
+
+    /// Takes over what a newer root says.
+    pub(super) fn adopt(&self, newer: &Self) {
+        let (mut ours, theirs) = (self.state.lock(), newer.state.lock());
+        assert!(ours.epoch.is_none(), "the writer has taken over another root");
+        (ours.jobs, ours.quorum, ours.listed) = (theirs.jobs, theirs.quorum, theirs.listed.clone());
+    }
+
+    /// Returns the members that have taken the root.
+    fn store(&self, members: &[Arc<MemberState>], bytes: Vec<u8>) -> BTreeSet<MemberId> {
+        let bytes: Arc<[u8]> = bytes.into();
+        let calls = members.iter().filter_map(|member| {
+            let bytes = bytes.clone();
+            Some((
+                member,
+                member.online()?.submit(Class::Journal, move |io| io.put(Name::Root, &bytes)),
+            ))
+        });
+        let calls: Vec<_> = calls.collect();
+        let stored = calls.into_iter().filter_map(|(member, ticket)| {
+            self.membership.check_write(member, ticket.wait()).map(|()| member.id)
+        });
+        stored.collect()
+    }
+
+    fn doubt(&self, id: MemberId) {
+        self.membership.get(id).iter().for_each(|member| self.membership.doubt(member));
+    }
+
+    fn change_jobs(&self, change: impl FnOnce(&mut PendingJobs)) {
+        let mut state = self.state.lock();
+        let before = state.jobs;
+        change(&mut state.jobs);
+        state.revision += u64::from(state.jobs != before);
+    }
+
+    fn to_record(&self, state: &State) -> Recorded {
+        let (members, returns) = (self.membership.revision(), self.membership.returns());
+        Recorded { revision: state.revision, members, returns }
+    }
+}

@@ -1,0 +1,44 @@
+//! What a pool needs from outside.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::member::queue::{Dispatcher, Queue};
+use crate::member::{self, Access, Address};
+use crate::system::clock::Clock;
+use crate::system::in_parallel;
+
+/// Turns an address into a member behind its queue, with whatever keys that takes. It contacts nobody.
+pub type Connect = Arc<dyn Fn(&Address) -> member::Result<Queue> + Send + Sync>;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub connect: Connect,
+    /// The one that those queues have.
+    pub dispatcher: Arc<Dispatcher>,
+    pub seed: u64,
+    /// Says where this mount is, to a second one.
+    pub holder: String,
+    pub access: Access,
+    /// Write even if absent members may hold a newer history, which is then given up.
+    pub accept_rollback: bool,
+    /// Go on without a few members that are locked, as by a daemon that has ended with a call stuck.
+    pub pass_locked: bool,
+    /// Whether work on several members goes on at the same time. A simulation does it in turn.
+    pub parallel: bool,
+    /// In place of the size that suits the members.
+    pub segment_bytes: Option<usize>,
+    /// Where this machine keeps its notes on members that have left.
+    pub notes: Option<PathBuf>,
+}
+
+impl Settings {
+    pub fn clock(&self) -> &dyn Clock {
+        &**self.dispatcher.clock()
+    }
+
+    /// Does `work` for each item: at the same time, unless this is a simulation.
+    pub fn each<T: Send, R: Send>(&self, items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
+        if self.parallel { in_parallel(items, work) } else { items.into_iter().map(work).collect() }
+    }
+}

@@ -1,0 +1,164 @@
+//! One repair of the whole volume: makes lost members again, and rebuilds what segments lack.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Job, Policy, Report, Task, targets};
+use crate::member::{MemberId, SegmentId};
+use crate::pool::{Depth, Error, MemberState, Result, Role, State};
+use crate::system::in_parallel;
+
+/// With two segments under way, links and disks stay busy while one of them is being synced.
+const WORKERS: usize = 2;
+
+impl Job<'_> {
+    /// Goes on until nothing more can be rebuilt. The caller ends the task, once it has kept the report.
+    pub fn repair(&self, policy: &Policy) -> Result<Report> {
+        self.pool.roots.check_claimed()?;
+        let (started, report) =
+            (self.pool.clock().steady(), Mutex::new(Report::new(policy.strategy)));
+        let mut remade = BTreeSet::new();
+        loop {
+            let before = (report.lock().rebuilt_shards, remade.len());
+            if self.has_new_loss(policy, &remade) {
+                self.progress.expect(Task::Repair, self.pool.health().lacking_bytes);
+                remade.extend(self.losses());
+                self.remake_lost().into_iter().for_each(|error| report.lock().note(error));
+            }
+            if self.pool.roots.is_dirty() {
+                // This retires the journal, which is not repaired, and gives the newcomers a root.
+                (self.checkpoint)()?;
+            }
+            // The next round then takes all the losses together, and sorts the segments again.
+            let reach = self.pool.members().reach();
+            let is_outdated =
+                || self.pool.members().reach() != reach || self.has_new_loss(policy, &remade);
+            let queue = self.queue(policy);
+            if queue.is_empty() {
+                break;
+            }
+            self.work_through(queue, policy, &is_outdated, &report)?;
+            self.pool.prober.probe(Depth::Full);
+            (self.checkpoint)()?;
+            if before == (report.lock().rebuilt_shards, remade.len()) && !is_outdated() {
+                break;
+            }
+        }
+        let mut report = report.into_inner();
+        report.seconds = (self.pool.clock().steady() - started).as_secs_f64();
+        Ok(report)
+    }
+
+    /// Why shards that are due for repair are still lacking, if any are.
+    pub fn obstacle(&self, policy: &Policy) -> Option<String> {
+        let (pool, members) = (self.pool, self.pool.members());
+        let now = pool.clock().steady();
+        let is_waited_for = |member: &MemberState| {
+            let limit = match member.state() {
+                State::Online | State::Failing => return false,
+                State::Lost => policy.delay,
+                State::Offline | State::Foreign => policy.offline_limit,
+            };
+            member.role == Role::Active && now.saturating_sub(member.since) < limit
+        };
+        pool.catalog.all().iter().find_map(|segment| {
+            let lacking = members.lacking(segment);
+            if !policy.wants(pool, segment, lacking) {
+                return None;
+            } else if segment.is_unrecoverable()
+                || members.absent(segment).len() > segment.code().parity()
+            {
+                return Some("some segments have too few sound shards left".into());
+            }
+            // What has a place to go was lost since the repair ended.
+            let targets = targets::choose(pool, segment, lacking, policy.offline_limit);
+            let homeless = lacking - targets.iter().map(|(index, _)| *index).collect();
+            let mut holders =
+                homeless.iter().filter_map(|index| members.get(segment.member(index)));
+            let member = holders.find(|member| !is_waited_for(member))?;
+            Some(format!("{}, and no other member can take its shards", member.describe()))
+        })
+    }
+
+    /// It makes no place anew while too many members are gone to fill it, so that directories which
+    /// were only moved aside can be put back.
+    fn remake_lost(&self) -> Vec<Error> {
+        let pool = self.pool;
+        let can_fill = pool.roots.check_claimed().is_ok()
+            && (pool.members().check_readable().is_ok() || pool.health().unreadable == 0);
+        pool.prober.remake_lost(can_fill)
+    }
+
+    /// Each lost member, with the moment of its loss.
+    fn losses(&self) -> Vec<(MemberId, Duration)> {
+        let members = self.pool.members();
+        let lost = members.iter().filter(|it| it.state() == State::Lost && it.role == Role::Active);
+        lost.map(|member| (member.id, member.since)).collect()
+    }
+
+    /// Whether a member that this repair has not yet made again has been lost for long enough.
+    fn has_new_loss(&self, policy: &Policy, remade: &BTreeSet<(MemberId, Duration)>) -> bool {
+        let now = self.pool.clock().steady();
+        !policy.only_leaving
+            && self
+                .losses()
+                .iter()
+                .any(|loss| !remade.contains(loss) && now.saturating_sub(loss.1) >= policy.delay)
+    }
+
+    /// The segments that can be helped now. The last is the nearest to loss.
+    fn queue(&self, policy: &Policy) -> Vec<SegmentId> {
+        let (members, mut queue, mut bytes) = (self.pool.members(), Vec::new(), 0);
+        for segment in self.pool.catalog.all() {
+            let (lacking, parity) = (members.lacking(&segment), segment.code().parity());
+            if !policy.wants(self.pool, &segment, lacking)
+                || segment.is_unrecoverable()
+                || members.absent(&segment).len() > parity
+            {
+                continue;
+            }
+            let targets =
+                targets::choose(self.pool, &segment, lacking, policy.offline_limit).len() as u64;
+            if targets > 0 {
+                bytes += targets * segment.layout().shard_bytes();
+                queue.push((
+                    parity.saturating_sub(lacking.len()),
+                    segment.layout().length(),
+                    segment.id(),
+                ));
+            }
+        }
+        if bytes > 0 {
+            self.progress.expect(Task::Repair, bytes);
+        }
+        queue.sort_by(|a, b| b.cmp(a));
+        queue.into_iter().map(|(.., id)| id).collect()
+    }
+
+    /// Stops early once the queue is outdated.
+    fn work_through(
+        &self,
+        queue: Vec<SegmentId>,
+        policy: &Policy,
+        is_outdated: &(impl Fn() -> bool + Sync),
+        report: &Mutex<Report>,
+    ) -> Result<()> {
+        let queue = Mutex::new(queue);
+        let next = || queue.lock().pop().filter(|_| !is_outdated());
+        let work = |()| {
+            while let Some(id) = next() {
+                self.throttle.step(|| {
+                    let bytes = self.rebuild(id, policy, report);
+                    self.progress.advance(Task::Repair, bytes);
+                    bytes
+                })?;
+            }
+            Ok::<(), Error>(())
+        };
+        in_parallel(vec![(); if self.pool.settings.parallel { WORKERS } else { 1 }], work)
+            .into_iter()
+            .collect()
+    }
+}

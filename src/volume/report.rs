@@ -1,0 +1,101 @@
+//! What a volume says of itself. The fields are those of `status --json`.
+
+use serde::{Deserialize, Serialize};
+
+use super::stalls::Stall;
+use crate::pool::{Health, Members, State};
+use crate::repair::{Activity, Report, ScrubReport};
+
+/// Space is low below this percentage.
+pub(super) const LOW_SPACE: u64 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Condition {
+    Healthy,
+    Degraded,
+    Repairing,
+    Unavailable,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub state: Condition,
+    pub volume: String,
+    pub data: usize,
+    pub parity: usize,
+    pub can_lose: usize,
+    pub read_only: bool,
+    pub kernel: String,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    pub segments: u64,
+    /// Segments without all their shards.
+    pub lacking_segments: u64,
+    pub members: Vec<MemberStatus>,
+    pub activity: Option<Activity>,
+    /// Shards have yet to move, after a change of members or code.
+    pub rearranging: bool,
+    pub waiting: Option<Waiting>,
+    pub last_repair: Option<Report>,
+    pub last_scrub: Option<ScrubReport>,
+    /// When the last scrub ended, or the volume was made, in seconds since 1970.
+    pub scrubbed_at: u64,
+    /// The jobs that should run and do not. Each is among the warnings too.
+    #[serde(default)]
+    pub stalled: Vec<Stall>,
+    pub warnings: Vec<String>,
+    pub advice: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MemberStatus {
+    pub address: String,
+    pub state: State,
+    /// Why it is not online.
+    pub reason: Option<String>,
+    pub leaving: bool,
+    /// Damaged shards and failed calls, over its whole life.
+    pub errors: u64,
+    /// More of its shards have gone bad lately than chance explains.
+    #[serde(default)]
+    pub rotting: bool,
+    pub stored_bytes: u64,
+    pub free_bytes: Option<u64>,
+}
+
+/// Repairs that the threshold holds back.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Waiting {
+    pub segments: u64,
+    pub threshold: usize,
+    /// Until the first of them reaches its deadline.
+    pub seconds_left: u64,
+}
+
+impl Condition {
+    /// Whatever job is under way.
+    pub(super) fn of(members: &Members, health: &Health, writes_as_asked: bool) -> Self {
+        if health.unreadable > 0 || !health.unsound.is_empty() {
+            Self::Unavailable
+        } else if health.lacking > 0
+            || !writes_as_asked
+            || members.count(State::Online) < members.code().shards()
+            || members.count(State::Lost) > 0
+            || members.iter().any(|member| member.is_hung())
+        {
+            Self::Degraded
+        } else {
+            Self::Healthy
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Repairing => "repairing",
+            Self::Unavailable => "unavailable",
+        }
+    }
+}
