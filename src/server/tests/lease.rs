@@ -5,8 +5,10 @@ use std::fs;
 use super::relay::Relay;
 use super::*;
 use crate::member::contract::{IDENTITY, JOURNAL, claimed, formatted, label, names, noise, shard};
+use crate::member::queue::{Class, Dispatcher, Queue};
 use crate::member::remote::limits::{BEAT, PATIENCE};
 use crate::member::{Access, Contents, Directory, Error, Name, Result, SECTOR};
+use crate::system::clock::SystemClock;
 
 /// A server, and the mount of epoch 2 behind a relay.
 fn relayed() -> (Host, Relay, Arc<dyn Member>) {
@@ -120,9 +122,9 @@ fn a_slow_link_is_used_and_a_crawling_one_is_not() {
     relay.state().rate = Some(200_000);
     mount.put(shard(1), &bytes).unwrap();
     relay.state().rate = Some(2000);
-    assert!(unreachable(mount.read(shard(1), 0, &mut vec![0; bytes.len()]), "too slow"));
-    relay.state().rate = None;
-    assert!(unreachable(mount.probe(), "too slow"));
+    let queue = Queue::new(mount, Dispatcher::new(Arc::new(SystemClock::default()), PATIENCE));
+    let read = queue.with(Class::Foreground).read(shard(1), 0, &mut vec![0; bytes.len()]);
+    assert_eq!(read, Err(Error::Overdue(PATIENCE)));
 }
 
 #[test]
