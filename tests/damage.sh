@@ -162,9 +162,9 @@ test_a_scrub_that_is_asked_for_mends_also_where_repair_is_manual() {
     # So many segments take several steps, some of which the mount's own thread gets.
     disk disks 200M
     mendfs mount --create mnt disks/{1..3}
-    dd if=/dev/urandom of=mnt/file bs=70K count=260 iflag=fullblock oflag=sync status=none
-    remount --repair manual --repair-rate 12MiB disks/{1..3}
-    find disks/2 -name '*.shard' -size +20k >spoilt
+    dd if=/dev/urandom of=mnt/file bs=530K count=140 iflag=fullblock oflag=sync status=none
+    remount --repair manual --repair-rate 48MiB disks/{1..3}
+    find disks/2 -name '*.shard' -size +260k >spoilt
     while read -r shard; do spoil "$shard" 0; done <spoilt
     json 0 mendfs scrub --json mnt
     holds "$output" ".repaired_shards == $(wc -l <spoilt)"

@@ -105,6 +105,8 @@ impl Metrics {
         let left = job.and_then(|job| Some((label(job.task), job.seconds_left?)));
         self.gauges("job_left_seconds", "How long the job under way will still take", left);
         for (name, help, value) in [
+            ("user_written_bytes", "What has been written to files", status.user_written_bytes),
+            ("member_written_bytes", "What that has cost the members", status.member_written_bytes),
             ("repair_rebuilt_bytes", "Shards that repairs have rebuilt", totals.rebuilt_bytes),
             ("repair_helper_bytes", "Traffic from helpers to newcomers", totals.helper_bytes),
             ("repair_exchange_bytes", "Traffic between newcomers", totals.exchange_bytes),

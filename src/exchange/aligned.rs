@@ -4,7 +4,6 @@
 use std::ops::Range;
 use std::thread;
 
-use super::buffer::Buffer;
 use super::download::Downloads;
 use super::message::{Frames, Symbols, count, windows};
 use super::newcomer::Newcomer;
@@ -12,6 +11,7 @@ use super::{Failure, cooperative};
 use crate::code::{Aligned, BLOCK};
 use crate::member::Error;
 use crate::member::shard::FRAME;
+use crate::system::Buffer;
 
 /// Short periods are taken several at a time, so that requests do not become small.
 const LEAST_WINDOW: u64 = 64;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::thread::Scope;
 
 use super::Failure;
-use super::buffer::Buffer;
 use super::download::Downloads;
 use super::message::{Frames, count};
 use super::newcomer::Newcomer;
 use crate::code::{BLOCK, Code, ShardIndex, Solver};
 use crate::member::shard::{FRAME, Shard};
+use crate::system::Buffer;
 
 /// The rows to decode in one go: few enough that k helpers' worth stays in the processor's
 /// cache, but not so few that requests become small.

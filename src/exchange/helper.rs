@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::buffer::Buffer;
 use super::message::{Frames, MAX_ROWS, Request, Symbols, count};
 use crate::code::{Fold, ShardIndex};
 use crate::member::shard::{Coding, FRAME};
 use crate::member::{Error, Member, Result};
+use crate::system::Buffer;
 
 /// Answers from shard `me`, which `member` holds. The request need not be trusted.
 pub fn help(

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 
 use super::{Failure, Links, Participants, Plan, Request, help, participant};
 use crate::code::ShardIndex;
-use crate::member::Error;
 use crate::member::shard::Coding;
+use crate::member::{Error, Name};
 
 /// The least that [`Links`] promises. Reading ahead is what keeps newcomers busy.
 const QUEUED_MESSAGES: usize = 1;
@@ -41,7 +41,9 @@ impl<'a> LocalLinks<'a> {
 
 impl Links for LocalLinks<'_> {
     fn download(&self, helper: ShardIndex, request: &Request) -> Result<Bytes, Error> {
-        help(participant(self.members, helper)?, self.coding, helper, request)
+        let member = participant(self.members, helper)?;
+        member.will_read(Name::Shard(self.coding.key, helper), self.coding.layout.shard_bytes());
+        help(member, self.coding, helper, request)
     }
 
     fn send(&self, peer: ShardIndex, message: Bytes) -> Result<(), Failure> {

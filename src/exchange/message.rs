@@ -8,10 +8,10 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::buffer::Buffer;
 use crate::code::{BLOCK, MAX_PERIOD, ShardIndex, checksum};
 use crate::member::shard::{FRAME, Shard};
 use crate::member::{Error, Result};
+use crate::system::Buffer;
 
 /// The most rows that one message covers.
 pub const MAX_ROWS: u64 = MAX_PERIOD;
@@ -33,6 +33,13 @@ pub enum Request {
         lost: Vec<ShardIndex>,
         newcomer: ShardIndex,
     },
+}
+
+impl Request {
+    pub fn first_row(&self) -> u64 {
+        let (Self::Frames { rows } | Self::Sums { rows, .. }) = self;
+        rows.start
+    }
 }
 
 pub fn count(rows: &Range<u64>) -> usize {

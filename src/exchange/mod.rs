@@ -5,7 +5,6 @@
 
 mod aligned;
 mod baselines;
-mod buffer;
 mod cooperative;
 mod decoder;
 mod delegate;
@@ -80,6 +79,12 @@ fn first_newcomer(plan: &Plan, members: &Participants) -> usize {
 
 /// Runs each newcomer on a thread of its own.
 fn run_here(plan: &Plan, members: &Participants) -> Vec<Outcome> {
+    // One pass over each of k shards beats parts of more, since no link between helpers is spared.
+    let mut plan = plan.clone();
+    if plan.strategy != Strategy::Aligned {
+        plan.helpers.truncate(plan.coding.layout.code().data());
+    }
+    let plan = &plan;
     thread::scope(|scope| {
         let start = |(me, links): (ShardIndex, LocalLinks<'_>)| match participant(members, me) {
             Ok(member) => rebuild(plan, me, member, &links),

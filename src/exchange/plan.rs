@@ -19,7 +19,7 @@ pub enum Strategy {
 pub struct Plan {
     pub coding: Coding,
     pub strategy: Strategy,
-    /// Every shard that may be read, in order: at least k.
+    /// Every shard that may be read, the best first: at least k.
     pub helpers: Vec<ShardIndex>,
     /// The shards to rebuild, in order, each with the digest that it must come to.
     pub newcomers: Vec<(ShardIndex, Digest)>,

@@ -1,19 +1,42 @@
-//! Gives space back: writes the live bytes of sparse segments again, so that those segments die.
+//! Gives space back and joins short segments: writes their live bytes again, so that they die.
 //!
 //! The bytes go in the order of their files, which also joins extents that have drifted apart.
 
-use std::collections::BTreeSet;
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::extent::{self, Extent};
-use super::{Filesystem, Ino, Inode, Result, contents, keys};
+use super::extent::Extent;
+use super::relocate::MOST_PIECES;
+use super::reorder::QUIET;
+use super::{Filesystem, Ino, Result};
 use crate::member::SegmentId;
 use crate::pool;
-use crate::store::{Key, Span, Store, Txn};
+use crate::store::{Key, Span, Store, Victim};
 
-/// The most that is read and written at a time.
-const PIECE: u64 = 1 << 20;
+/// Beyond this, short segments are merged although their files are still to be put in order.
+const MOST_POSTPONED: usize = 16_384;
+
+#[derive(Default)]
+pub(super) struct Compaction {
+    /// The segments that it could not empty, with what was left.
+    stuck: BTreeMap<SegmentId, u64>,
+    /// Short segments that are not to be merged now.
+    postponed: BTreeMap<SegmentId, Reason>,
+}
+
+#[derive(Clone, Copy)]
+enum Reason {
+    /// This file would only be written once more when it is put in order.
+    Awaits(Ino),
+    /// It had this many live bytes in so many pieces that a new segment would take little more.
+    Dense(u64),
+}
+
+impl Compaction {
+    fn is_stuck(&self, victim: Victim) -> bool {
+        self.stuck.get(&victim.id) == Some(&victim.live)
+    }
+}
 
 impl Filesystem {
     /// One round of compaction, if any is worth it. True if it moved something.
@@ -21,21 +44,21 @@ impl Filesystem {
     pub fn compact(&self) -> Result<bool> {
         let whole = self.writes_whole_segments();
         self.bloated.store(whole && self.store.is_bloated(), Relaxed);
-        if whole { self.compact_round(false) } else { Ok(false) }
+        Ok(whole && (self.compact_round(false)? || self.merge_round()?))
     }
 
     /// Whether there is compaction to do, and it waits for members.
     pub fn holds_compaction_back(&self) -> bool {
-        !self.writes_whole_segments() && !self.store.victims(false, |_, _| false).is_empty()
+        !self.writes_whole_segments() && !self.store.sparse_segments(false, |_| false).is_empty()
     }
 
-    fn writes_whole_segments(&self) -> bool {
+    pub(super) fn writes_whole_segments(&self) -> bool {
         self.pool().members().takes_whole_segments()
     }
 
     pub(super) fn wait_for_compaction(&self) {
         if self.bloated.load(Relaxed) {
-            drop(self.stuck.lock());
+            drop(self.compaction.lock());
         }
     }
 
@@ -48,75 +71,79 @@ impl Filesystem {
         self.finish_all()?;
         self.store.checkpoint()?;
         let before = room();
-        self.pool().io.collect_garbage();
+        while self.pool().io.collect_some() && room() <= before {}
         Ok(room() > before || self.compact_round(true)?)
     }
 
     fn compact_round(&self, desperate: bool) -> Result<bool> {
-        let mut stuck = self.stuck.lock();
-        let victims = self.store.victims(desperate, |id, live| stuck.get(&id) == Some(&live));
+        let compaction = &mut *self.compaction.lock();
+        let victims = self.store.sparse_segments(desperate, |it| compaction.is_stuck(it));
+        self.empty(compaction, &victims)
+    }
+
+    fn merge_round(&self) -> Result<bool> {
+        self.load_unsettled()?;
+        let compaction = &mut *self.compaction.lock();
+        let mut awaiting = BTreeMap::new();
+        let mut awaits = |ino| *awaiting.entry(ino).or_insert_with(|| self.awaits_order(ino));
+        compaction.postponed.retain(|&id, &mut reason| match reason {
+            // Not `awaits`: a file whose last hole has just been filled is about to be put in order.
+            Reason::Awaits(ino) => {
+                self.unsettled.lock().contains(ino) && self.store.live_bytes(id) > 0
+            }
+            Reason::Dense(live) => self.store.live_bytes(id) > live / 2,
+        });
+        let quiet = self.steady() >= *self.written_at.lock() + QUIET;
+        let skip =
+            |it: Victim| compaction.is_stuck(it) || compaction.postponed.contains_key(&it.id);
+        let (victims, before) =
+            (self.store.short_segments(quiet, skip), compaction.postponed.len());
+        let tiny = self.store.tiny_segment_bytes() as u64;
+        for victim in &victims {
+            let extents = extents_in(&self.store, victim.id);
+            let may_wait = victim.live >= tiny && before < MOST_POSTPONED;
+            let file = extents.iter().map(|it| it.0).find(|&ino| may_wait && awaits(ino));
+            let dense = (extents.len() > MOST_PIECES / 4).then_some(Reason::Dense(victim.live));
+            compaction
+                .postponed
+                .extend(dense.or(file.map(Reason::Awaits)).map(|it| (victim.id, it)));
+        }
+        if compaction.postponed.len() > before {
+            Ok(true)
+        } else {
+            self.empty(compaction, &victims)
+        }
+    }
+
+    /// False if there are no victims.
+    fn empty(&self, compaction: &mut Compaction, victims: &[Victim]) -> Result<bool> {
         if victims.is_empty() {
             return Ok(false);
         }
-        let ids: BTreeSet<SegmentId> = victims.iter().map(|&(id, _)| id).collect();
-        let mut extents = Vec::new();
-        for &id in &ids {
-            // A segment whose owners cannot be read is left as it is, and found stuck below.
-            extents.extend(extents_in(&self.store, id).unwrap_or_default());
-        }
-        extents.sort_by_key(|(ino, range)| (*ino, range.start));
-        for (ino, range) in extents {
-            for start in range.clone().step_by(PIECE as usize) {
-                self.relocate(ino, start..range.end.min(start + PIECE), &ids)?;
-            }
-        }
+        let mut extents: Vec<_> =
+            victims.iter().flat_map(|victim| extents_in(&self.store, victim.id)).collect();
+        extents.sort_by_key(|(ino, extent)| (*ino, extent.start));
+        self.relocate(&extents)?;
         self.store.checkpoint()?;
-        self.pool().io.collect_garbage();
-        stuck.extend(ids.iter().map(|&id| (id, self.store.live_bytes(id))));
-        stuck.retain(|&id, _| self.store.live_bytes(id) > 0);
+        self.pool().io.collect_some();
+        compaction.stuck.extend(victims.iter().map(|it| (it.id, self.store.live_bytes(it.id))));
+        compaction.stuck.retain(|&id, _| self.store.live_bytes(id) > 0);
         Ok(true)
     }
+}
 
-    /// Moves the parts of `range` that lie in `victims`. What cannot be read stays where it is.
-    fn relocate(&self, ino: Ino, range: Range<u64>, victims: &BTreeSet<SegmentId>) -> Result<()> {
-        let pieces = self.store.read(|view| contents::pin(view, ino, range.clone()))?;
-        for (old, pinned) in
-            pieces.iter().filter(|(extent, _)| victims.contains(&extent.span.segment))
-        {
-            let mut bytes = vec![0; old.span.length as usize];
-            if pinned.read(self.pool(), &mut bytes).is_ok() {
-                self.store.write(|txn| rewrite(txn, ino, *old, &bytes))?;
+/// The extents that lie in a segment. If they cannot be read it has none, and is then found stuck.
+fn extents_in(store: &Store, segment: SegmentId) -> Vec<(Ino, Extent)> {
+    let list = || -> Result<_> {
+        let mut extents = Vec::new();
+        for key in store.read(|view| view.owners(segment).collect::<pool::Result<Vec<_>>>())? {
+            let (ino, rest) = Key::split_number(key.get(1..).unwrap_or_default())?;
+            let span = store.read(|view| view.get::<Span>(&key))?;
+            if let Some(span) = span.filter(|span| span.segment == segment) {
+                extents.push((Ino(ino), Extent::ending_at(Key::split_number(rest)?.0, span)?));
             }
         }
-        Ok(())
-    }
-}
-
-/// Writes again the `bytes` that were read from `old`. The file may have changed since then. Bytes
-/// never come back to a sealed segment, so whatever still points there is what was read.
-fn rewrite(txn: &mut Txn<'_>, ino: Ino, old: Extent, bytes: &[u8]) -> Result<()> {
-    let Some(mut inode) = txn.view().get::<Inode>(&keys::inode(ino))? else { return Ok(()) };
-    let range = old.start..old.end().min(inode.size);
-    let current: Vec<Extent> =
-        extent::overlapping(&txn.view(), ino, range.clone()).collect::<Result<_>>()?;
-    let parts = current.iter().filter_map(|extent| extent.within(&range));
-    for part in parts.filter(|part| part.span.segment == old.span.segment) {
-        let bytes = &bytes[(part.start - old.start) as usize..][..part.span.length as usize];
-        extent::write(txn, ino, &mut inode, part.start, bytes)?;
-    }
-    inode.save(txn, ino);
-    Ok(())
-}
-
-/// The file ranges that lie in a segment.
-fn extents_in(store: &Store, segment: SegmentId) -> Result<Vec<(Ino, Range<u64>)>> {
-    let mut extents = Vec::new();
-    for key in store.read(|view| view.owners(segment).collect::<pool::Result<Vec<_>>>())? {
-        let (ino, rest) = Key::split_number(key.get(1..).unwrap_or_default())?;
-        if let Some(span) = store.read(|view| view.get::<Span>(&key))? {
-            let extent = Extent::ending_at(Key::split_number(rest)?.0, span)?;
-            extents.push((Ino(ino), extent.start..extent.end()));
-        }
-    }
-    Ok(extents)
+        Ok(extents)
+    };
+    list().inspect_err(|error| log::debug!("segment {segment} stays: {error}")).unwrap_or_default()
 }

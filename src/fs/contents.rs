@@ -1,9 +1,12 @@
 //! Reads and changes the bytes of a file.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::extent::{self, Extent};
-use super::{Error, Filesystem, Ino, Inode, Result, xattr};
+use super::{Error, Filesystem, Ino, Inode, Result, credit, xattr};
+use crate::pool::Readahead;
 use crate::store::{Pinned, Txn, View};
 
 pub(super) const MAX_SIZE: u64 = i64::MAX as u64;
@@ -36,12 +39,13 @@ enum Arrival {
 impl Filesystem {
     /// Returns fewer bytes than `out` takes only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
-        let (length, pieces) = self.store.read(|view| {
-            let length =
-                Inode::load_file(view, ino)?.size.saturating_sub(offset).min(out.len() as u64);
-            Ok::<_, Error>((length as usize, pin(view, ino, offset..offset + length)?))
+        let (size, length, pieces) = self.store.read(|view| {
+            let size = Inode::load_file(view, ino)?.size;
+            let length = size.saturating_sub(offset).min(out.len() as u64);
+            Ok::<_, Error>((size, length as usize, pin(view, ino, offset..offset + length)?))
         })?;
-        self.fill(&pieces, offset, &mut out[..length])?;
+        let ahead = self.ahead_of(ino, offset..offset + length as u64, size, &pieces);
+        self.fill(&pieces, &ahead, offset, &mut out[..length])?;
         Ok(length)
     }
 
@@ -63,14 +67,21 @@ impl Filesystem {
         }
         self.admit(bytes.len() as u64)?;
         let start = offset - offset % WINDOW;
-        let is_crowded = self.edit(ino, arrival, |txn, inode| {
+        let (is_crowded, is_large) = self.edit(ino, arrival, |txn, inode| {
             let mut window = extent::overlapping(&txn.view(), ino, start..start + WINDOW);
             let is_crowded = bytes.len() < TINY_WRITE && window.nth(MOST_EXTENTS - 2).is_some();
             drop(window);
+            let is_large = credit::earn(txn, ino, inode, offset, bytes.len() as u64)?;
             extent::write(txn, ino, inode, offset, bytes)?;
             inode.size = inode.size.max(end);
-            Ok(is_crowded)
+            Ok((is_crowded, is_large))
         })?;
+        let now = self.steady();
+        *self.written_at.lock() = now;
+        self.written_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        if is_large {
+            self.unsettled.lock().note(ino, now);
+        }
         // A neighbour that cannot be read is no reason to refuse the write.
         if is_crowded && let Err(error) = self.defragment(ino, start) {
             log::debug!("inode {} stays in pieces at {start}: {error}", ino.0);
@@ -195,7 +206,7 @@ impl Filesystem {
         };
         let (seen, pieces) = self.store.read(|view| pin_window(view, &Inode::load(view, ino)?))?;
         let mut bytes = vec![0; (seen.0 - start) as usize];
-        self.fill(&pieces, start, &mut bytes)?;
+        self.fill(&pieces, &[], start, &mut bytes)?;
         self.update(ino, |txn, inode| {
             // Another call may have changed the window while it was read.
             let is_current = pin_window(&txn.view(), inode)?.0 == seen;
@@ -204,9 +215,10 @@ impl Filesystem {
     }
 
     /// Reads `pieces` into `out`, which starts at `offset` of the file, and zeroes the holes.
-    pub(super) fn fill(
+    fn fill(
         &self,
         pieces: &[(Extent, Pinned)],
+        ahead: &[Arc<Readahead>],
         offset: u64,
         out: &mut [u8],
     ) -> Result<()> {
@@ -214,7 +226,7 @@ impl Filesystem {
         for (extent, pinned) in pieces {
             let (start, end) = ((extent.start - offset) as usize, (extent.end() - offset) as usize);
             out[filled.min(start)..start].fill(0);
-            pinned.read(self.pool(), &mut out[start..end])?;
+            pinned.read(self.pool(), ahead, &mut out[start..end])?;
             filled = end;
         }
         out[filled..].fill(0);
@@ -222,7 +234,7 @@ impl Filesystem {
     }
 }
 
-pub(super) fn pin(view: &View<'_>, ino: Ino, range: Range<u64>) -> Result<Vec<(Extent, Pinned)>> {
+fn pin(view: &View<'_>, ino: Ino, range: Range<u64>) -> Result<Vec<(Extent, Pinned)>> {
     let mut pieces = Vec::new();
     for extent in extent::overlapping(view, ino, range.clone()) {
         if let Some(part) = extent?.within(&range) {

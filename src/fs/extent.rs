@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::{Ino, Inode, Result, keys};
 use crate::pool;
-use crate::store::{Key, Span, Txn, View};
+use crate::store::{Author, Key, Span, Txn, View};
 
 /// The most extents that one transaction removes.
 const STEP: usize = if cfg!(test) { 8 } else { 8192 };
@@ -34,6 +34,11 @@ impl Extent {
             start,
             span: self.span.slice((start - self.start) as u32, (end - start) as u32),
         })
+    }
+
+    /// Whether `next` follows it in the log.
+    pub fn is_continued_by(self, next: Self) -> bool {
+        (self.span.segment, self.span.end()) == (next.span.segment, next.span.offset)
     }
 
     fn key(self, ino: Ino) -> Key {
@@ -97,20 +102,33 @@ pub fn write(
     }
     while !bytes.is_empty() {
         // Looked up first: if that makes the transaction run again, the log has not had the bytes.
-        let key = keys::extents(ino).number(offset);
-        let before = if offset > 0 { txn.view().get::<Span>(&key)? } else { None };
-        let span = txn.append(bytes);
-        let mut extent = Extent { start: offset, span };
-        // It takes over the extent that it continues both in the file and in the log.
-        if let Some(before) =
-            before.filter(|it| (it.segment, it.end()) == (span.segment, span.offset))
-        {
-            txn.unlink(&key, before);
-            extent = Extent::ending_at(extent.end(), before.slice(0, before.length + span.length))?;
-        }
-        txn.link(&extent.key(ino), extent.span);
-        inode.stored += u64::from(span.length);
-        (offset, bytes) = (extent.end(), &bytes[span.length as usize..]);
+        let before = ending_at(txn, ino, offset)?;
+        let span = txn.append(Author { file: ino.0, size: inode.size }, bytes);
+        link(txn, ino, inode, before, Extent { start: offset, span });
+        (offset, bytes) = (offset + u64::from(span.length), &bytes[span.length as usize..]);
     }
     Ok(())
+}
+
+/// Gives a part of one extent another span, which must hold the same bytes.
+pub fn redirect(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, moved: Extent) -> Result<()> {
+    punch(txn, ino, inode, moved.start..moved.end())?;
+    let before = ending_at(txn, ino, moved.start)?;
+    link(txn, ino, inode, before, moved);
+    Ok(())
+}
+
+fn ending_at(txn: &Txn<'_>, ino: Ino, end: u64) -> Result<Option<Extent>> {
+    let span = if end > 0 { txn.view().get(&keys::extents(ino).number(end))? } else { None };
+    span.map(|span| Extent::ending_at(end, span)).transpose()
+}
+
+/// It takes over the extent `before` it, if it continues that in the log as it does in the file.
+fn link(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, before: Option<Extent>, mut new: Extent) {
+    inode.stored += u64::from(new.span.length);
+    if let Some(before) = before.filter(|before| before.is_continued_by(new)) {
+        txn.unlink(&before.key(ino), before.span);
+        new = Extent { span: before.span.slice(0, before.span.length + new.span.length), ..before };
+    }
+    txn.link(&new.key(ino), new.span);
 }

@@ -44,3 +44,8 @@ pub fn xattrs(ino: Ino) -> Key {
 pub fn unfinished() -> Key {
     Key::new(b'u')
 }
+
+/// What may still be spent on putting a file in order, by inode and then by region.
+pub fn credits() -> Key {
+    Key::new(b'w')
+}

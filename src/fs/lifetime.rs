@@ -3,7 +3,7 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
-use super::{Filesystem, Ino, Inode, Kind, Result, extent, keys};
+use super::{Filesystem, Ino, Inode, Kind, Result, credit, extent, keys};
 use crate::store::{Key, Txn, View};
 
 #[derive(Default)]
@@ -96,6 +96,10 @@ impl Filesystem {
     fn finish_step(&self, txn: &mut Txn<'_>, ino: Ino) -> Result<bool> {
         let Some(mut inode) = txn.view().get::<Inode>(&keys::inode(ino))? else { return Ok(true) };
         let doomed = inode.links == 0 && !self.holds.lock().counts.contains_key(&ino);
+        if doomed && inode.size >= credit::LARGE {
+            // So that its credit goes too.
+            self.unsettled.lock().note(ino, self.steady());
+        }
         if doomed {
             (inode.size, inode.untrimmed) = (0, inode.stored > 0);
         }

@@ -6,6 +6,7 @@ mod acl;
 mod attributes;
 mod compact;
 mod contents;
+mod credit;
 mod cursor;
 mod directory;
 mod error;
@@ -14,23 +15,27 @@ mod inode;
 mod keys;
 mod lifetime;
 mod namespace;
+mod readahead;
+mod relocate;
 mod rename;
+mod reorder;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod walk;
 mod xattr;
 mod xattr_calls;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::member::SegmentId;
 use crate::pool::{self, Pool};
 use crate::store::{Store, Txn};
 pub use attributes::Changes;
+use compact::Compaction;
 pub use contents::Allocation;
 pub use directory::Entry;
 pub use error::{Error, Result};
@@ -39,6 +44,8 @@ pub use keys::Ino;
 use lifetime::Holds;
 pub use namespace::NewNode;
 pub use rename::Rename;
+use reorder::Unsettled;
+use streams::Streams;
 pub use xattr_calls::SetXattr;
 
 pub const MAX_NAME: usize = 255;
@@ -49,8 +56,13 @@ const METADATA_BYTES: u64 = 512;
 pub struct Filesystem {
     store: Store,
     holds: Mutex<Holds>,
-    /// One compaction at a time. It remembers the segments that it could not empty, with what was left.
-    stuck: Mutex<BTreeMap<SegmentId, u64>>,
+    streams: Streams,
+    unsettled: Mutex<Unsettled>,
+    /// When a file was last written to, or else when this was opened.
+    written_at: Mutex<Duration>,
+    written_bytes: AtomicU64,
+    /// Held for each round.
+    compaction: Mutex<Compaction>,
     /// Overwrites are outrunning compaction, so writers wait for each round.
     bloated: AtomicBool,
 }
@@ -74,9 +86,13 @@ impl Filesystem {
 
     pub fn open(store: Store) -> Self {
         Self {
+            written_at: store.pool().clock().steady().into(),
             store,
             holds: Mutex::default(),
-            stuck: Mutex::default(),
+            streams: Streams::default(),
+            unsettled: Mutex::default(),
+            written_bytes: AtomicU64::new(0),
+            compaction: Mutex::default(),
             bloated: AtomicBool::new(false),
         }
     }
@@ -119,6 +135,15 @@ impl Filesystem {
                 admitted => return Ok(admitted?),
             }
         }
+    }
+
+    /// What has been written to files since this was opened.
+    pub fn written_bytes(&self) -> u64 {
+        self.written_bytes.load(Relaxed)
+    }
+
+    fn steady(&self) -> Duration {
+        self.pool().clock().steady()
     }
 
     pub fn now(&self) -> Time {

@@ -41,6 +41,12 @@ fn filesystem() -> (TempDir, Filesystem) {
     (place, Filesystem::create(Store::create(pool, Limits::default()), 0, 0).unwrap())
 }
 
+impl Filesystem {
+    pub fn count_extents(&self, file: Ino) -> usize {
+        self.store.read(|view| extent::overlapping(view, file, 0..u64::MAX).count())
+    }
+}
+
 fn make(fs: &Filesystem, parent: Ino, name: &[u8], mode: u32) -> Ino {
     fs.make(parent, Some(name), NewNode { mode, ..NewNode::default() }).unwrap().0
 }
@@ -104,9 +110,28 @@ fn tiny_writes_leave_a_bounded_number_of_extents() {
         fs.write(file, offset as u64, &model[offset..][..20], false).unwrap();
     }
 
-    let extents = fs.store.read(|view| extent::overlapping(view, file, 0..u64::MAX).count());
+    let extents = fs.count_extents(file);
     assert!(extents <= 4 * MOST_EXTENTS, "{extents} extents");
     let mut bytes = vec![0; model.len()];
     assert_eq!(fs.read(file, 0, &mut bytes).unwrap(), model.len());
+    assert!(bytes == model);
+}
+
+#[test]
+fn bytes_that_change_while_they_are_moved_keep_the_change() {
+    let (_place, fs) = filesystem();
+    let (file, mut model) = (make(&fs, Ino::ROOT, b"file", libc::S_IFREG), vec![1; 9000]);
+    fs.write(file, 0, &model, false).unwrap();
+    let seen = fs.store.read(|view| extent::overlapping(view, file, 0..9000).next());
+    // The new bytes are in the same segment as the old.
+    model[3000..4000].fill(2);
+    fs.write(file, 3000, &model[3000..4000], false).unwrap();
+    fs.relocate(&[(file, seen.unwrap().unwrap())]).unwrap();
+
+    let extents: Vec<_> =
+        fs.store.read(|view| extent::overlapping(view, file, 0..9000).flatten().collect());
+    assert!(extents[0].span.segment > extents[1].span.segment);
+    let mut bytes = vec![0; model.len()];
+    fs.read(file, 0, &mut bytes).unwrap();
     assert!(bytes == model);
 }

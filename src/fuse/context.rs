@@ -33,8 +33,12 @@ impl Context {
     }
 
     pub fn fs(&self) -> &Filesystem {
-        self.volume.throttle.note_user_io();
         &self.volume.fs
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.volume.throttle.note_user_sync();
+        self.fs().sync()
     }
 
     pub fn pages(&self) -> Pages<'_> {
@@ -44,7 +48,7 @@ impl Context {
     /// Follows a change with a commit, on a mount that asks for that.
     pub fn changed<T>(&self, result: Result<T>) -> Result<T> {
         if self.options.sync || self.options.dirsync {
-            result.and_then(|value| self.fs().sync().map(|()| value))
+            result.and_then(|value| self.sync().map(|()| value))
         } else {
             result
         }

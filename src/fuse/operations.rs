@@ -1,6 +1,5 @@
 //! One method for each FUSE call.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -21,12 +20,9 @@ use super::dispatch::Dispatch;
 use super::seek::Seeker;
 use crate::fs::{self, Allocation, Changes, Error, Ino, Inode, NewNode, Rename, Result, SetXattr};
 use crate::pool;
+use crate::system::Buffer;
 
 const MAX_REQUEST: u32 = 1 << 20;
-
-thread_local! {
-    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
 
 pub struct Operations(pub Dispatch<Context>);
 
@@ -80,13 +76,13 @@ impl fuser::Filesystem for Operations {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         self.0.run(move |this| {
-            this.volume.fs.forget(Ino(ino.0), count);
+            this.fs().forget(Ino(ino.0), count);
         });
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.0.run(move |this| {
-            this.attr(Ino(ino.0), this.volume.fs.attributes(Ino(ino.0)), reply);
+            this.attr(Ino(ino.0), this.fs().attributes(Ino(ino.0)), reply);
         });
     }
 
@@ -295,7 +291,7 @@ impl fuser::Filesystem for Operations {
 
     fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let this = self.0.context();
-        if flags.acc_mode() != OpenAccMode::O_RDONLY && !this.volume.fs.store().is_writer() {
+        if flags.acc_mode() != OpenAccMode::O_RDONLY && !this.fs().store().is_writer() {
             reply.error(errno(pool::Error::ReadOnly.into()));
         } else if this.must_see_opens() {
             reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
@@ -321,13 +317,12 @@ impl fuser::Filesystem for Operations {
         reply: ReplyData,
     ) {
         self.0.run(move |this| {
-            READ_BUFFER.with_borrow_mut(|buffer| {
-                buffer.resize(buffer.len().max(size as usize), 0);
-                match this.fs().read(Ino(ino.0), offset, &mut buffer[..size as usize]) {
-                    Ok(length) => reply.data(&buffer[..length]),
-                    Err(error) => reply.error(errno(error)),
-                }
-            });
+            this.volume.throttle.note_user_bytes(size as usize);
+            let mut buffer = Buffer::new(size as usize);
+            match this.fs().read(Ino(ino.0), offset, &mut buffer) {
+                Ok(length) => reply.data(&buffer[..length]),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 
@@ -346,6 +341,7 @@ impl fuser::Filesystem for Operations {
         let caller = Caller::of(request);
         self.0.run_with(bytes, move |this, bytes| {
             let (ino, drop_setid) = (Ino(ino.0), how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+            this.volume.throttle.note_user_bytes(bytes.len());
             let written = if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 this.fs().write_back(ino, offset, bytes, this.keeps_times())
             } else {
@@ -366,20 +362,20 @@ impl fuser::Filesystem for Operations {
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _datasync: bool, reply: ReplyEmpty) {
         self.0.run(move |this| {
-            empty(this.fs().sync(), reply);
+            empty(this.sync(), reply);
         });
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _datasync: bool, reply: ReplyEmpty) {
         self.0.run(move |this| {
-            empty(this.fs().sync(), reply);
+            empty(this.sync(), reply);
         });
     }
 
     /// Linux 6.18 sends this only to virtiofs and fuseblk, so no caller can count on it.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         self.0.run(move |this| {
-            empty(this.fs().sync(), reply);
+            empty(this.sync(), reply);
         });
     }
 
@@ -435,7 +431,7 @@ impl fuser::Filesystem for Operations {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.0.run(move |this| {
             const UNIT: u32 = 4096;
-            match this.volume.fs.statistics() {
+            match this.fs().statistics() {
                 Ok(fs::Statistics { used_bytes, free_bytes, inodes, free_inodes }) => {
                     let (used, free) =
                         (used_bytes.div_ceil(UNIT.into()), free_bytes / u64::from(UNIT));
@@ -484,7 +480,7 @@ impl fuser::Filesystem for Operations {
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         self.0.run_with(name.as_bytes(), move |this, name| {
-            xattr(this.volume.fs.xattr(Ino(ino.0), name), size, reply);
+            xattr(this.fs().xattr(Ino(ino.0), name), size, reply);
         });
     }
 

@@ -20,6 +20,8 @@ pub mod runtime;
 pub mod shard;
 mod site;
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 pub use address::Address;
@@ -35,6 +37,9 @@ pub const MAX_WHOLE: usize = 64 << 20;
 
 /// Journal pieces start and end on a multiple of this, so that no two share a disk sector.
 pub const SECTOR: usize = 4096;
+
+/// A long read tells of its progress in steps of this size.
+const READ_STEP: u64 = 1 << 20;
 
 /// Ballast is held in multiples of this.
 pub const BALLAST_PIECE: u64 = 512 << 10;
@@ -76,6 +81,15 @@ pub trait Member: Send + Sync {
     fn read_cached(&self, _name: Name, _offset: u64, _buffer: &mut [u8]) -> bool {
         false
     }
+
+    /// Brings a range into the page cache in one pass, for `read_cached` to find. `reached` hears how
+    /// far it has come, and ends it by returning false. False if the member has no such cache.
+    fn preload(&self, _: Name, _: Range<u64>, _reached: &dyn Fn(u64) -> bool) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Says that all of an object of this length is about to be read, in pieces.
+    fn will_read(&self, _: Name, _length: u64) {}
 
     /// A whole root or journal. A journal may end in zeros, and has zeros where a piece is missing.
     fn read_all(&self, name: Name) -> Result<Vec<u8>>;

@@ -3,7 +3,7 @@
 //! A frame is a block and a checksum that is bound to the shard's identity and the row, so one
 //! read fetches and proves a block, and a stale, misplaced or foreign one never passes.
 
-use std::ops::{Deref, Range};
+use std::ops::{Deref, Range, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
 
@@ -63,6 +63,23 @@ impl Layout {
         (start * self.code.data() as u64 + u64::from(index.0) * (end - start) + (row - start))
             as usize
             * BLOCK
+    }
+
+    /// Where the stripe ends that has the byte at `position`.
+    pub fn stripe_end(self, position: usize) -> usize {
+        let stripe = self.unit_rows as usize * self.code.data() * BLOCK;
+        (position + 1).next_multiple_of(stripe).min(self.length())
+    }
+
+    /// The data shards, and one run of rows, that have all these bytes. There must be some.
+    pub fn cover(self, bytes: &Range<usize>) -> (RangeInclusive<u8>, Range<u64>) {
+        let ((first, from), (last, to)) = (self.locate(bytes.start), self.locate(bytes.end - 1));
+        let stripes = self.stripe_of(from).start..self.stripe_of(to).end;
+        if self.stripe_of(from) != self.stripe_of(to) {
+            (0..=self.code.data() as u8 - 1, stripes)
+        } else {
+            (first.0..=last.0, if first == last { from..to + 1 } else { stripes })
+        }
     }
 
     /// The shard and row that hold the byte at `position`, which must be within the segment.
@@ -211,6 +228,21 @@ mod tests {
                 let (index, row) = layout.locate(position);
                 assert!(index.get() < k && row < layout.rows());
                 assert_eq!(layout.position(index, row), position);
+            }
+        }
+    }
+
+    #[test]
+    fn a_cover_has_every_block_of_its_bytes() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..300 {
+            let layout = Layout::new(Code::new(random.usize(1..6), 2).unwrap(), 3_000_001);
+            let (start, longest) = (random.usize(..3_000_000), 1000 << random.u32(..12));
+            let bytes = start..layout.length().min(start + random.usize(1..longest));
+            let (shards, rows) = layout.cover(&bytes);
+            for position in bytes.clone().step_by(BLOCK).chain([bytes.end - 1]) {
+                let (index, row) = layout.locate(position);
+                assert!(shards.contains(&index.0) && rows.contains(&row), "{bytes:?}");
             }
         }
     }

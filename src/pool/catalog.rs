@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 
 use super::segment::Segment;
-use crate::code::ShardIndex;
+use crate::code::{MAX_SHARDS, ShardIndex};
 use crate::member::{JournalId, MemberId, Name, SegmentId};
 
 pub struct Catalog(RwLock<Inner>);
@@ -219,19 +219,30 @@ impl Catalog {
         self.0.write().strays.push((member, name));
     }
 
-    /// Hands over the objects that nothing refers to any more; of the strays, only those that are due.
-    pub(super) fn take_garbage(&self, is_due: impl Fn(Name) -> bool) -> Vec<(MemberId, Name)> {
+    /// Hands over the objects of about `most` segments that nothing refers to any more; of the
+    /// strays, only those that are due. `None` if there are none.
+    pub(super) fn take_garbage(
+        &self,
+        is_due: impl Fn(Name) -> bool,
+        most: usize,
+    ) -> Option<Vec<(MemberId, Name)>> {
         let mut inner = self.0.write();
-        let mut garbage: Vec<_> =
-            inner.strays.extract_if(.., |&mut (_, name)| is_due(name)).collect();
-        inner.loose.retain(|_, segments| {
+        let mut garbage: Vec<_> = inner
+            .strays
+            .extract_if(.., |&mut (_, name)| is_due(name))
+            .take(most * MAX_SHARDS)
+            .collect();
+        let emptied = inner.loose.extract_if(.., |_, segments| {
             for free in segments.extract_if(.., |segment| Arc::strong_count(segment) == 1) {
                 garbage.extend(free.placement().map(|(index, member)| (member, free.name(index))));
             }
-            !segments.is_empty()
+            segments.is_empty()
         });
+        if emptied.take(most).count() == 0 && garbage.is_empty() {
+            return None;
+        }
         garbage.retain(|&(member, name)| !inner.wants(member, name));
-        garbage
+        Some(garbage)
     }
 }
 

@@ -120,8 +120,9 @@ impl Journal {
         let (id, offset, members) = (self.id, self.length, self.membership.snapshot());
         let append = |(&holder, piece): (&MemberId, Vec<u8>)| {
             let member = members.get(holder)?;
-            let call = move |io: &dyn member::Member| io.append(id, offset, &piece);
-            Some((member, member.online()?.submit(Class::Journal, call)))
+            let queue = member.online()?;
+            queue.traffic().note_written(size as u64);
+            Some((member, queue.submit(Class::Journal, move |io| io.append(id, offset, &piece))))
         };
         let pieces = self.encode(record, carried, part, size);
         for call in self.holders.iter().zip(pieces).map(append).collect::<Vec<_>>() {

@@ -8,7 +8,7 @@
 //! | [`Catalog`] | Segments, their marks of damage, and garbage |
 //! | [`Placement`] | Nothing: it is arithmetic on a snapshot of the members |
 //! | [`Roots`] | The epoch, the quorum and the pending jobs. It writes roots and starts journals |
-//! | [`SegmentIo`] | Verified reads, writes of whole segments, and deletions |
+//! | [`SegmentIo`] | Verified reads and readahead, writes of whole segments, and deletions |
 //! | [`Prober`] | The probes under way, by which the first two learn what the members hold |
 //!
 //! [`Pool`] itself only opens them, becomes the writer, and changes who the members are.
@@ -46,7 +46,7 @@ pub use changes::Replacement;
 pub use claim::{Position, RecoveryPoint};
 pub use error::{Error, Result};
 pub use health::Health;
-pub use io::{Rows, SegmentIo};
+pub use io::{Readahead, Rows, SegmentIo};
 pub use journal::Journal;
 pub use membership::{MemberState, Members, Membership, State};
 pub use open::Opened;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result};
-use crate::code::{Code, MAX_SHARDS, ShardIndex};
+use crate::code::{Code, ShardIndex};
 use crate::member::shard::{Coding, Digest, Layout};
 use crate::member::{MemberId, Name, SegmentId, SegmentKey, VolumeId};
 
@@ -95,6 +95,11 @@ impl Segment {
         self.coding.layout
     }
 
+    /// All its shards together.
+    pub fn raw_bytes(&self) -> u64 {
+        self.layout().shard_bytes() * self.code().shards() as u64
+    }
+
     pub fn name(&self, index: ShardIndex) -> Name {
         Name::Shard(self.coding.key, index)
     }
@@ -172,7 +177,9 @@ impl ShardSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = ShardIndex> {
-        (0..MAX_SHARDS as u8).map(ShardIndex).filter(move |&index| self.contains(index))
+        (0..(u64::BITS - self.0.leading_zeros()) as u8)
+            .map(ShardIndex)
+            .filter(move |&index| self.contains(index))
     }
 }
 

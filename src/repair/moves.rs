@@ -45,7 +45,10 @@ impl Job<'_> {
     pub fn move_step(&self) -> Result<bool> {
         // After a checkpoint no segment that was placed under the old plan is still on its way.
         (self.checkpoint)()?;
-        self.pool.io.collect_garbage();
+        // The old shards of its last step go first, but a repair may come between two batches.
+        if self.pool.io.collect_some() && self.pool.io.collect_some() {
+            return Ok(false);
+        }
         self.pool.prober.measure();
         let (mut moves, mut time) = self.timed(Self::required_moves);
         let balancing = moves.is_empty();
@@ -87,7 +90,7 @@ impl Job<'_> {
         let (mut advanced, mut obstacle) = (false, None);
         for Planned { segment, what, bytes } in moves {
             let Some(segment) = self.pool.catalog.get(segment) else { continue };
-            self.throttle.step(|| match self.make(&segment, what) {
+            self.throttle.step(self.cost(&segment), || match self.make(&segment, what) {
                 Ok(()) => {
                     advanced = true;
                     self.progress.advance(Task::Move, bytes);
@@ -217,7 +220,9 @@ impl Job<'_> {
             return Err(Error::Full);
         }
         let mut bytes = vec![0; segment.layout().length()];
-        self.pool.io.read(segment, 0, &mut bytes)?;
+        let ahead = self.pool.io.read_ahead(segment, 0..bytes.len());
+        self.pool.io.read_after(ahead.as_slice(), segment, 0, &mut bytes)?;
+        drop(ahead);
         let recoded = self.pool.io.write(segment.id(), &bytes)?;
         if !recoded.suspect().is_empty() {
             return Err(self.no_room());

@@ -6,19 +6,29 @@ use parking_lot::Mutex;
 
 use super::targets::{self, Target};
 use super::{Job, Policy, Report};
+use crate::code::ShardIndex;
 use crate::exchange::{self, Failure, Plan, Strategy};
 use crate::member::queue::Class;
-use crate::member::{self, Member, SegmentId};
-use crate::pool::{Error, MemberState, Segment, ShardSet};
+use crate::member::{self, Member, MemberId, SegmentId};
+use crate::pool::{Error, MemberState, Segment};
 
 impl Job<'_> {
     /// Rebuilds the shards that the segment lacks and that have somewhere to go. Returns their bytes.
-    pub(super) fn rebuild(&self, id: SegmentId, policy: &Policy, report: &Mutex<Report>) -> u64 {
+    /// Where there is a choice, it takes the `preferred` members.
+    pub(super) fn rebuild(
+        &self,
+        id: SegmentId,
+        preferred: &[MemberId],
+        policy: &Policy,
+        report: &Mutex<Report>,
+    ) -> u64 {
+        let rank = |member: MemberId| usize::from(!preferred.contains(&member));
         let (mut bytes, mut last_try) = (0, None);
         while let Some(segment) = self.pool.catalog.get(id) {
             let (code, members) = (segment.code(), self.pool.members());
             let lacking = members.lacking(&segment);
-            let targets = targets::choose(self.pool, &segment, lacking, policy.offline_limit);
+            let targets =
+                targets::choose_by(self.pool, &segment, lacking, policy.offline_limit, rank);
             if targets.is_empty() || members.absent(&segment).len() > code.parity() {
                 break;
             }
@@ -31,7 +41,10 @@ impl Job<'_> {
             let stored = if last_resort {
                 self.salvage(&segment, targets, report)
             } else {
-                self.exchange(&segment, lacking, targets, policy.strategy, report)
+                let mut helpers: Vec<_> =
+                    code.indexes().filter(|&it| !lacking.contains(it)).collect();
+                helpers.sort_by_key(|&index| rank(segment.member(index)));
+                self.exchange(&segment, helpers, targets, policy.strategy, report)
             };
             assert!(
                 stored.iter().all(|it| lacking.contains(it.0)),
@@ -56,13 +69,11 @@ impl Job<'_> {
     fn exchange(
         &self,
         segment: &Arc<Segment>,
-        lacking: ShardSet,
+        helpers: Vec<ShardIndex>,
         targets: Vec<Target>,
         strategy: Option<Strategy>,
         report: &Mutex<Report>,
     ) -> Vec<Target> {
-        let helpers: Vec<_> =
-            segment.code().indexes().filter(|&index| !lacking.contains(index)).collect();
         let io =
             |member: &MemberState| Some(Arc::new(member.io(Class::Background)?) as Arc<dyn Member>);
         let mut members = vec![None; segment.code().shards()];

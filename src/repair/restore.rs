@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::schedule::{DEPTH, Due, Schedule};
 use super::{Job, Policy, Report, Task, targets};
-use crate::member::{MemberId, SegmentId};
+use crate::member::MemberId;
 use crate::pool::{Depth, Error, MemberState, Result, Role, State};
 use crate::system::in_parallel;
 
-/// With two segments under way, links and disks stay busy while one of them is being synced.
-const WORKERS: usize = 2;
+/// The most segments under way, however many members there are. Each takes a dozen threads.
+const MOST_WORKERS: usize = 18;
 
 impl Job<'_> {
     /// Goes on until nothing more can be rebuilt. The caller ends the task, once it has kept the report.
@@ -109,7 +110,7 @@ impl Job<'_> {
     }
 
     /// The segments that can be helped now. The last is the nearest to loss.
-    fn queue(&self, policy: &Policy) -> Vec<SegmentId> {
+    fn queue(&self, policy: &Policy) -> Vec<Due> {
         let (members, mut queue, mut bytes) = (self.pool.members(), Vec::new(), 0);
         for segment in self.pool.catalog.all() {
             let (lacking, parity) = (members.lacking(&segment), segment.code().parity());
@@ -134,31 +135,34 @@ impl Job<'_> {
             self.progress.expect(Task::Repair, bytes);
         }
         queue.sort_by(|a, b| b.cmp(a));
-        queue.into_iter().map(|(.., id)| id).collect()
+        queue.into_iter().map(|(margin, _, id)| (margin, id)).collect()
     }
 
     /// Stops early once the queue is outdated.
     fn work_through(
         &self,
-        queue: Vec<SegmentId>,
+        queue: Vec<Due>,
         policy: &Policy,
         is_outdated: &(impl Fn() -> bool + Sync),
         report: &Mutex<Report>,
     ) -> Result<()> {
-        let queue = Mutex::new(queue);
-        let next = || queue.lock().pop().filter(|_| !is_outdated());
+        let schedule = Schedule::new(self.pool, policy, queue);
         let work = |()| {
-            while let Some(id) = next() {
-                self.throttle.step(|| {
-                    let bytes = self.rebuild(id, policy, report);
+            while let Some(next) = schedule.next().filter(|_| !is_outdated()) {
+                let Some(cost) = self.pool.catalog.get(next.segment).map(|it| self.cost(&it))
+                else {
+                    continue;
+                };
+                self.throttle.step(cost, move || {
+                    let bytes = self.rebuild(next.segment, &next.members, policy, report);
                     self.progress.advance(Task::Repair, bytes);
+                    drop(next);
                     bytes
                 })?;
             }
             Ok::<(), Error>(())
         };
-        in_parallel(vec![(); if self.pool.settings.parallel { WORKERS } else { 1 }], work)
-            .into_iter()
-            .collect()
+        let workers = self.width(DEPTH).min(MOST_WORKERS);
+        in_parallel(vec![(); workers], work).into_iter().collect()
     }
 }

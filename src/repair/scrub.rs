@@ -1,9 +1,11 @@
 //! Reads every shard, to find damage while it can still be repaired.
 
+use std::sync::Arc;
+
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Job, Policy, Report, Task};
+use super::{Cost, Job, Policy, Report, Task};
 use crate::code::ShardIndex;
 use crate::member::queue::Class;
 use crate::member::{self, Member, SegmentId};
@@ -11,6 +13,9 @@ use crate::pool::{Result, Segment};
 
 /// The segments in one step. Between steps a repair can come first, and the place is saved.
 const STEP: usize = 64;
+
+/// What came of reading each shard of a segment.
+type Checked = (Arc<Segment>, Vec<Option<member::Result<()>>>);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ScrubReport {
@@ -56,14 +61,18 @@ impl Job<'_> {
             .all()
             .into_iter()
             .filter(|segment| (from..end).contains(&segment.id()));
-        let left: Vec<_> = left.map(|segment| (segment.id(), raw_bytes(&segment))).collect();
+        let left: Vec<_> = left.map(|segment| (segment.id(), segment.raw_bytes())).collect();
         self.progress.expect(Task::Scrub, left.iter().map(|&(_, bytes)| bytes).sum());
 
         let mut next = from;
-        let done = left.iter().take(STEP).try_for_each(|&(id, bytes)| {
-            self.throttle.step(|| {
-                self.scrub_segment(id, policy, tally);
-                next = SegmentId(id.0.saturating_add(1));
+        let done = left[..STEP.min(left.len())].chunks(self.width(1)).try_for_each(|batch| {
+            let bytes = batch.iter().map(|&(_, bytes)| bytes).sum();
+            self.throttle.step(Cost { bytes, members: self.pool.members().all().len() }, || {
+                let check = |&(id, _): &(SegmentId, u64)| self.check(id);
+                for checked in self.pool.settings.each(batch.iter().collect(), check) {
+                    checked.into_iter().for_each(|it| self.act_on(it, policy, tally));
+                }
+                next = batch.last().map_or(next, |(id, _)| SegmentId(id.0.saturating_add(1)));
                 self.progress.advance(Task::Scrub, bytes);
                 bytes
             })
@@ -78,8 +87,8 @@ impl Job<'_> {
         done.and_then(|()| (self.checkpoint)()).map(|()| left.len() <= STEP)
     }
 
-    fn scrub_segment(&self, id: SegmentId, policy: Option<&Policy>, tally: &mut ScrubReport) {
-        let Some(segment) = self.pool.catalog.get(id) else { return };
+    fn check(&self, id: SegmentId) -> Option<Checked> {
+        let segment = self.pool.catalog.get(id)?;
         let check = |index: ShardIndex| {
             let member =
                 self.pool.membership.get(segment.member(index))?.readable(Class::Background)?;
@@ -87,6 +96,15 @@ impl Job<'_> {
             Some(evicted.and_then(|()| segment.read_shard(index, &member, |_| ())))
         };
         let results = self.pool.settings.each(segment.code().indexes().collect(), check);
+        Some((segment, results))
+    }
+
+    fn act_on(
+        &self,
+        (segment, results): Checked,
+        policy: Option<&Policy>,
+        tally: &mut ScrubReport,
+    ) {
         for (index, result) in segment.code().indexes().zip(results) {
             tally.count(&result, segment.layout().shard_bytes());
             if let Some(Err(error)) = result {
@@ -98,12 +116,8 @@ impl Job<'_> {
         let policy = if tally.asked { policy.urgent(None) } else { policy };
         if policy.wants(self.pool, &segment, self.pool.members().lacking(&segment)) {
             let report = Mutex::new(Report::new(None));
-            self.rebuild(id, &policy, &report);
+            self.rebuild(segment.id(), &[], &policy, &report);
             tally.repaired_shards += report.lock().rebuilt_shards;
         }
     }
-}
-
-fn raw_bytes(segment: &Segment) -> u64 {
-    segment.layout().shard_bytes() * segment.code().shards() as u64
 }

@@ -1,11 +1,15 @@
 //! Chooses the member that a shard is rebuilt on, or moved to.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::code::ShardIndex;
 use crate::member::MemberId;
 use crate::pool::{Depth, MemberState, Members, Placement, Pool, Role, Segment, ShardSet, State};
+
+/// With room for fewer shards than this, a member is not chosen for being idle.
+const ROOMY: u64 = 32;
 
 pub type Target = (ShardIndex, Arc<MemberState>);
 
@@ -17,6 +21,17 @@ pub fn choose(
     shards: ShardSet,
     offline_limit: Duration,
 ) -> Vec<Target> {
+    choose_by(pool, segment, shards, offline_limit, |_| 0)
+}
+
+/// The same. Where there is a choice, it takes a member with the lowest `rank`.
+pub fn choose_by(
+    pool: &Pool,
+    segment: &Segment,
+    shards: ShardSet,
+    offline_limit: Duration,
+    rank: impl Fn(MemberId) -> usize,
+) -> Vec<Target> {
     let (members, now) = (pool.members(), pool.clock().steady());
     let is_given_up = |member: &MemberState| {
         member.role != Role::Active
@@ -26,7 +41,7 @@ pub fn choose(
     let mut holders: Vec<MemberId> = segment.placement().map(|(_, member)| member).collect();
     let mut targets = Vec::new();
     for index in shards.iter() {
-        let elsewhere = || spare(&members, segment, &holders, index);
+        let elsewhere = || spare(&members, segment, &holders, index, &rank);
         let target = match members.get(segment.member(index)) {
             Some(own) if own.takes_shards() => Some(own.clone()),
             Some(own) => match replacement(&members, own).filter(|it| !holders.contains(&it.id)) {
@@ -44,6 +59,11 @@ pub fn choose(
     targets
 }
 
+/// Where a member's shards are rebuilt if it has a place: on its replacement, or on itself.
+pub fn usual(members: &Members, id: MemberId) -> MemberId {
+    members.get(id).and_then(|old| replacement(members, old)).map_or(id, |new| new.id)
+}
+
 fn replacement<'a>(members: &'a Members, old: &MemberState) -> Option<&'a Arc<MemberState>> {
     let Role::Leaving { replacement: Some(id) } = old.role else { return None };
     members.get(id).filter(|replacement| replacement.role == Role::Active)
@@ -55,13 +75,21 @@ fn spare(
     segment: &Segment,
     holders: &[MemberId],
     index: ShardIndex,
+    rank: impl Fn(MemberId) -> usize,
 ) -> Option<Arc<MemberState>> {
     let (placement, mut takers) = (Placement::of(members.clone()), members.takers());
     takers.retain(|it| {
         !holders.contains(&it.id) && placement.spare_bytes(it) >= segment.layout().shard_bytes()
     });
     takers.into_iter().max_by_key(|it| {
-        (placement.keeps_apart(segment.code(), holders, index, it), placement.spare_bytes(it))
+        let is_apart = placement.keeps_apart(segment.code(), holders, index, it);
+        // The figure does not count the shards that are under way.
+        let spare = placement.spare_bytes(it);
+        (
+            is_apart,
+            (spare >= ROOMY * segment.layout().shard_bytes()).then(|| Reverse(rank(it.id))),
+            spare,
+        )
     })
 }
 

@@ -1,48 +1,86 @@
-//! Slows the long jobs down: to a stated rate, or else whenever the user is busy.
+//! Slows the long jobs down: to a stated rate, or else by the disk time that the user takes.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::member::queue::{Dispatcher, SEEK};
 use crate::pool::{Error, Result};
 use crate::system::Notify;
-use crate::system::clock::Clock;
 
-/// While the user is busy, a job rests this many times as long as it has worked.
+/// However busy the user is, a job rests at most this many times as long as it has worked.
 const YIELD: u32 = 4;
 
 /// One slow step, such as a wait for a dead server, must not buy a long rest.
 const LONGEST_YIELD: Duration = Duration::from_secs(5);
 
+/// What the user did before a pause of this length is none of the next job's business.
+const FORGET_AFTER: Duration = Duration::from_millis(500);
+
+/// A sync takes about this many seeks on every member.
+const SEEKS_PER_SYNC: u32 = 2;
+
 pub struct Throttle {
-    clock: Arc<dyn Clock>,
+    dispatcher: Arc<Dispatcher>,
     /// Bytes of shards a second.
     rate: Option<u64>,
-    user_busy: AtomicBool,
-    /// When the work done so far has been paid for.
-    paid: Mutex<Duration>,
+    user_bytes: AtomicU64,
+    user_syncs: AtomicU64,
+    account: Mutex<Account>,
     interrupted: AtomicBool,
     stop: Notify,
 }
 
+/// What a step asks of the members.
+#[derive(Clone, Copy)]
+pub(super) struct Cost {
+    /// About what it reads and writes.
+    pub bytes: u64,
+    /// How many members the volume's work is spread over.
+    pub members: usize,
+}
+
+#[derive(Default)]
+struct Account {
+    /// The steps that are under way.
+    working: usize,
+    /// The time from here on has not been paid for.
+    since: Duration,
+    /// The user's totals at that time.
+    user: Demand,
+    resume_at: Duration,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Demand {
+    bytes: u64,
+    syncs: u64,
+    seek_time: Duration,
+}
+
 impl Throttle {
-    pub fn new(clock: Arc<dyn Clock>, rate: Option<u64>) -> Self {
-        Self {
-            rate,
-            user_busy: AtomicBool::new(false),
-            paid: Mutex::new(clock.steady()),
-            clock,
-            interrupted: AtomicBool::new(false),
-            stop: Notify::default(),
-        }
+    pub fn new(dispatcher: Arc<Dispatcher>, rate: Option<u64>) -> Self {
+        let (user_bytes, user_syncs, account, interrupted, stop) = Default::default();
+        Self { dispatcher, rate, user_bytes, user_syncs, account, interrupted, stop }
     }
 
-    pub fn note_user_io(&self) {
-        if !self.user_busy.load(Relaxed) {
-            self.user_busy.store(true, Relaxed);
-        }
+    /// The user has read or written this much.
+    pub fn note_user_bytes(&self, bytes: usize) {
+        self.user_bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub fn note_user_sync(&self) {
+        self.user_syncs.fetch_add(1, Relaxed);
+    }
+
+    /// How long a job that goes by itself should rest after `work`, which has moved about `bytes`.
+    pub fn rest_after<T>(&self, bytes: u64, work: impl FnOnce() -> T) -> (T, Duration) {
+        let (started, before, result) = (self.now(), self.demand(), work());
+        // The reads that are counted as seeks may be its own.
+        let user = Demand { seek_time: before.seek_time, ..self.demand() };
+        (result, user.disk_time(before, self.now() - started, Cost { bytes, members: 1 }))
     }
 
     /// Ends every job at its next step.
@@ -63,47 +101,111 @@ impl Throttle {
         self.stop.is_closed()
     }
 
-    /// Does one step of a job, which returns the bytes that it handled, and then rests.
-    pub(super) fn step(&self, work: impl FnOnce() -> u64) -> Result<()> {
-        if self.is_stopped() || self.interrupted.load(Relaxed) {
+    pub(super) fn has_rate(&self) -> bool {
+        self.rate.is_some()
+    }
+
+    /// Does one step of a job, which returns the bytes that count against the rate, and then rests.
+    /// Several may be under way at once.
+    pub(super) fn step(&self, cost: Cost, work: impl FnOnce() -> u64) -> Result<()> {
+        if self.is_ended() {
             return Err(Error::Stopped);
         }
-        let started = self.clock.steady();
-        let bytes = work();
-        let took = self.clock.steady() - started;
-        let price = match self.rate {
-            Some(rate) => Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64),
-            None if self.user_busy.swap(false, Relaxed) => took + (took * YIELD).min(LONGEST_YIELD),
-            None => Duration::ZERO,
-        };
-        let mut paid = self.paid.lock();
-        *paid = started.max(*paid) + price;
-        let rest = paid.saturating_sub(self.clock.steady());
-        drop(paid);
-        if !rest.is_zero() {
-            self.clock.wait(&self.stop, rest);
+        let started = self.begin();
+        self.end(started, cost, work());
+        let left = || self.account.lock().resume_at.checked_sub(self.now());
+        while let Some(rest) = left().filter(|rest| !rest.is_zero() && !self.is_ended()) {
+            // An interruption wakes only one of several that rest.
+            self.dispatcher.clock().wait(&self.stop, rest.min(FORGET_AFTER));
         }
         Ok(())
+    }
+
+    fn begin(&self) -> Duration {
+        let (mut account, now) = (self.account.lock(), self.now());
+        if account.working == 0 {
+            if now >= account.resume_at + FORGET_AFTER {
+                account.user = self.demand();
+            }
+            account.since = now;
+        }
+        account.working += 1;
+        now
+    }
+
+    fn end(&self, started: Duration, cost: Cost, billed: u64) {
+        let (mut account, now, user) = (self.account.lock(), self.now(), self.demand());
+        account.resume_at = match self.rate {
+            Some(rate) => {
+                let price = Duration::from_secs_f64(billed as f64 / rate.max(1) as f64);
+                started.max(account.resume_at) + price
+            }
+            None => {
+                now.max(account.resume_at) + user.disk_time(account.user, now - account.since, cost)
+            }
+        };
+        (account.working, account.since, account.user) = (account.working - 1, now, user);
+    }
+
+    fn is_ended(&self) -> bool {
+        self.is_stopped() || self.interrupted.load(Relaxed)
+    }
+
+    fn demand(&self) -> Demand {
+        Demand {
+            bytes: self.user_bytes.load(Relaxed),
+            syncs: self.user_syncs.load(Relaxed),
+            seek_time: self.dispatcher.traffic.seek_time(),
+        }
+    }
+
+    fn now(&self) -> Duration {
+        self.dispatcher.clock().steady()
+    }
+}
+
+impl Demand {
+    /// The time of each member that the user has taken since `before`. A byte of theirs takes as long
+    /// as a byte of the job's, which has `worked` for this long at this `cost`.
+    fn disk_time(self, before: Self, worked: Duration, cost: Cost) -> Duration {
+        let share = (self.bytes - before.bytes) as f64 / cost.bytes.max(1) as f64;
+        let syncs = u32::try_from(self.syncs - before.syncs).unwrap_or(u32::MAX);
+        let seeks = (self.seek_time - before.seek_time) / cost.members.max(1) as u32;
+        let time = worked.mul_f64(share.min(YIELD.into())) + seeks + SEEK * SEEKS_PER_SYNC * syncs;
+        time.min(worked * YIELD).min(LONGEST_YIELD)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::member::queue::DEADLINE;
     use crate::system::SimulatedClock;
+    use crate::system::clock::Clock;
 
-    const WORK: Duration = Duration::from_millis(10);
+    const WORK: Duration = Duration::from_millis(100);
 
     #[test]
-    fn a_job_yields_once_for_each_sign_of_the_user() {
+    fn a_job_rests_for_as_long_as_the_user_has_had_the_disks() {
         let clock = Arc::new(SimulatedClock::default());
-        let throttle = Throttle::new(clock.clone(), None);
-        let step = || {
+        let throttle = Throttle::new(Dispatcher::new(clock.clone(), DEADLINE), None);
+        let rest = |bytes, syncs| {
             let started = clock.steady();
-            throttle.step(|| (clock.advance(WORK), 1000).1).unwrap();
-            clock.steady() - started
+            let work = || {
+                clock.advance(WORK);
+                throttle.note_user_bytes(bytes);
+                (0..syncs).for_each(|_| throttle.note_user_sync());
+                0
+            };
+            throttle.step(Cost { bytes: 1000, members: 6 }, work).unwrap();
+            clock.steady() - started - WORK
         };
-        throttle.note_user_io();
-        assert_eq!([step(), step()], [WORK * (1 + YIELD), WORK]);
+        assert_eq!(rest(0, 0), Duration::ZERO);
+        assert_eq!(rest(250, 0), WORK / 4);
+        assert_eq!(rest(0, 1), SEEK * SEEKS_PER_SYNC);
+        assert_eq!(rest(1 << 30, 1000), WORK * YIELD);
+        clock.advance(FORGET_AFTER);
+        throttle.note_user_bytes(1000);
+        assert_eq!(rest(0, 0), Duration::ZERO);
     }
 }

@@ -5,6 +5,7 @@
 
 mod disk;
 mod rebuild;
+mod runs;
 mod service;
 mod session;
 mod tenant;

@@ -15,6 +15,7 @@ use crate::member::remote::wire::{
     DeleteRequest, Empty, FormatRequest, Hello, HelpRequest, Names, Order, Probed, ReadRequest,
     Report, UploadPart, VERSION, malformed, shards_server::Shards, unpack,
 };
+use crate::member::shard::{Coding, frame_offset};
 use crate::member::{Access, Epoch, Error, Member, Name, Result, Upload, runtime};
 
 const NAMES_PER_PAGE: usize = 4096;
@@ -128,7 +129,7 @@ impl Shards for Service {
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Answer<Data> {
-        let ReadRequest { name, offset, length, evict } = request.into_inner();
+        let ReadRequest { name, offset, length, evict, run } = request.into_inner();
         let (name, length) = (wire::name(&name)?, length as usize);
         if length > CHUNK {
             return Err(Error::Refused(format!("it reads at most {CHUNK} bytes at a time")).into());
@@ -136,6 +137,10 @@ impl Shards for Service {
         let read = self.on_disk(move |session| {
             if evict {
                 session.read(|directory| directory.evict(name))?;
+            }
+            if run > length as u64 {
+                let range = offset..offset.saturating_add(run);
+                session.read(|directory| session.served.runs.read(directory, name, range))?;
             }
             let mut bytes = vec![0; length];
             let filled = session.read(|directory| directory.read(name, offset, &mut bytes))?;
@@ -198,12 +203,14 @@ impl Shards for Service {
 
     async fn help(&self, request: Request<HelpRequest>) -> Answer<Data> {
         let HelpRequest { client, request } = request.into_inner();
-        let (coding, shard, request) = unpack(&request)?;
+        let (coding, shard, request): (Coding, _, exchange::Request) = unpack(&request)?;
         let help = move |session: &Arc<Session>| {
-            session
-                .served
-                .tenant(client)?
-                .read(|directory| exchange::help(directory, coding, shard, &request))
+            let (name, layout) = (Name::Shard(coding.key, shard), coding.layout);
+            let offset = frame_offset(request.first_row().min(layout.rows()));
+            session.served.tenant(client)?.read(|directory| {
+                session.served.runs.read_around(directory, name, offset, layout.shard_bytes())?;
+                exchange::help(directory, coding, shard, &request)
+            })
         };
         Ok(Response::new(Data { bytes: self.on_disk(help).await? }))
     }

@@ -16,6 +16,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::SetOnce;
 
 use super::disk::DiskWork;
+use super::runs::Runs;
 use crate::member::queue::DEADLINE;
 use crate::member::remote::MACHINE;
 use crate::member::remote::limits::UPLOADS;
@@ -28,6 +29,7 @@ pub struct Served {
     path: PathBuf,
     pub address: Address,
     pub disk: DiskWork,
+    pub runs: Runs,
     /// The newest label seen. It outlasts a wipe of the directory.
     fence: RwLock<Option<Label>>,
     /// The sessions that hold a lease.
@@ -52,6 +54,7 @@ impl Served {
             address: Address::Directory(path.clone().into()),
             path,
             disk: DiskWork::new(),
+            runs: Runs::default(),
             fence: RwLock::new(None),
             tenants: Mutex::default(),
         }

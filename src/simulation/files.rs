@@ -12,7 +12,10 @@ impl World<'_> {
     /// An error is one of storage. The model is then as it was.
     pub fn use_files(&mut self) -> Result<()> {
         let file = self.pick(Kind::File);
-        self.call(|world| world.use_file(file))
+        match file.filter(|_| self.random.u32(..32) == 0) {
+            Some(file) => self.scatter(file),
+            None => self.call(|world| world.use_file(file)),
+        }
     }
 
     pub fn remove_something(&mut self) -> Result<()> {
@@ -74,14 +77,30 @@ impl World<'_> {
         self.fs().write(file, offset as u64, &bytes, false)
     }
 
+    /// Writes a file again from back to front, which leaves it out of order.
+    fn scatter(&mut self, file: Ino) -> Result<()> {
+        let (end, length) = (self.model.0[&file].bytes.len(), self.random.usize(1000..4000));
+        for offset in (0..end).step_by(length).rev() {
+            let bytes = self.noise(length);
+            self.call(|world| {
+                world.model.node(file).write(offset, &bytes);
+                world.fs().write(file, offset as u64, &bytes, false)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Often in several calls in a row, so that it is read ahead.
     fn read(&mut self, file: Ino) -> Result<()> {
-        let (offset, mut buffer) = (self.size() - 1, vec![0xee; self.size()]);
-        let length = self.fs().read(file, offset as u64, &mut buffer)?;
-        let rest = self.model.0[&file].bytes.get(offset..).unwrap_or_default();
-        assert!(
-            buffer[..length] == rest[..rest.len().min(buffer.len())],
-            "a read gave wrong bytes"
-        );
+        let (start, mut buffer) = (self.size() - 1, vec![0xee; self.size()]);
+        for offset in (start..).step_by(buffer.len()).take(self.random.usize(1..6)) {
+            let length = self.fs().read(file, offset as u64, &mut buffer)?;
+            let rest = self.model.0[&file].bytes.get(offset..).unwrap_or_default();
+            assert!(
+                buffer[..length] == rest[..rest.len().min(buffer.len())],
+                "a read gave wrong bytes"
+            );
+        }
         Ok(())
     }
 

@@ -35,6 +35,7 @@ impl World<'_> {
             5 => self.volume().pool().io.collect_garbage(),
             6 | 7 => {
                 self.fs().finish_all()?;
+                self.reorder()?;
                 if self.fs().compact()? {
                     self.mark("compacted");
                 }
@@ -45,6 +46,16 @@ impl World<'_> {
                 self.clock.advance(Duration::from_secs(4000));
                 self.repair()?;
             }
+        }
+        Ok(())
+    }
+
+    fn reorder(&mut self) -> Result<()> {
+        let written = |world: &Self| world.fs().pool().settings.dispatcher.traffic.written_bytes();
+        let before = written(self);
+        while self.fs().reorder()? {}
+        if written(self) > before {
+            self.mark("reordered");
         }
         Ok(())
     }

@@ -31,7 +31,7 @@ const STEPS: usize = 400;
 const MOST_FAILURES: usize = 10;
 
 /// What a run must have come across, or it has proved less than it claims.
-const MARKS: [&str; 26] = [
+const MARKS: [&str; 27] = [
     "crash",
     "crash during recovery",
     "crash during repair",
@@ -52,6 +52,7 @@ const MARKS: [&str; 26] = [
     "disks filled by others",
     "mounted on full disks",
     "compacted",
+    "reordered",
     "rebuilt",
     "damage repaired",
     "added",

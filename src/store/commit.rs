@@ -41,27 +41,33 @@ impl Commits {
 impl Store {
     /// Returns once every change made so far is durable. Callers that wait together share a record.
     pub fn commit(&self) -> Result<()> {
+        self.commit_with(self.small_segment_bytes())
+    }
+
+    /// The scheduler calls it at least once a second. Nobody waits for it, so it rather seals a
+    /// short segment than has the bytes written twice.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let due = self.commits.lock().committed_at + COMMIT_EVERY;
+        let is_due = self.pool.clock().steady() >= due;
+        if is_due { self.commit_with(self.tiny_segment_bytes()) } else { Ok(()) }
+    }
+
+    /// The journal takes up to `longest_tail` bytes of data.
+    fn commit_with(&self, longest_tail: usize) -> Result<()> {
         // A reader has accepted no change that is not durable.
-        let is_owed = || !self.pool.roots.is_read_only() && !self.write_record();
+        let is_owed = || !self.pool.roots.is_read_only() && !self.write_record(longest_tail);
         if is_owed() { self.checkpoint_if(is_owed) } else { Ok(()) }
     }
 
-    /// The scheduler calls it at least once a second.
-    pub fn commit_if_due(&self) -> Result<()> {
-        let due = self.commits.lock().committed_at + COMMIT_EVERY;
-        if self.pool.clock().steady() >= due { self.commit() } else { Ok(()) }
-    }
-
     /// False if the journal cannot take the record.
-    fn write_record(&self) -> bool {
+    fn write_record(&self, longest_tail: usize) -> bool {
         let commits = &mut *self.commits.lock();
         commits.committed_at = self.pool.clock().steady();
         let mut state = self.state.write();
         if state.pending.is_empty() || !commits.journal.as_ref().is_some_and(Journal::is_open) {
             return state.pending.is_empty() && !commits.unsaved;
         }
-        let (ops, cut) =
-            (std::mem::take(&mut state.pending), self.log.cut(self.small_segment_bytes()));
+        let (ops, cut) = (std::mem::take(&mut state.pending), self.log.cut(longest_tail));
         drop(state);
         commits.overlap.iter_mut().for_each(|overlap| overlap.note_record(&ops, &cut));
 
@@ -87,7 +93,12 @@ impl Store {
         Ok(Record { sealed: sealed.collect(), tail, ops })
     }
 
-    /// Less than this is not worth a segment of its own.
+    /// Less than this is never worth a segment of its own.
+    pub fn tiny_segment_bytes(&self) -> usize {
+        self.pool.placement().segment_bytes() / 256
+    }
+
+    /// Less than this is not worth a segment of its own while someone waits.
     pub(super) fn small_segment_bytes(&self) -> usize {
         self.pool.placement().segment_bytes() / 32
     }

@@ -1,4 +1,4 @@
-//! The data log: the segment being filled, and the full ones on their way to the members.
+//! The data log: the segments being filled, and the full ones on their way to the members.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,12 +6,19 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::Span;
+use super::lanes::{Author, Lane, Lanes};
 use crate::member::SegmentId;
-use crate::pool::{Error, Pool, Result, Segment};
+use crate::pool::{Error, Pool, Readahead, Result, Segment};
 use crate::system::Notify;
+use crate::system::memory::prefer_huge_pages;
 
-/// Writers wait while more segments than this are full and not yet sealed.
+/// Writers wait while more segments than this are closed and not yet sealed, and the log holds one
+/// more than this many full ones.
 const BACKLOG: usize = 2;
+
+/// The most segments that are open, and how many full ones they may amount to.
+const MOST_OPEN: usize = 17;
+const OPEN_BUDGET: usize = 2;
 
 pub struct Log {
     pool: Arc<Pool>,
@@ -21,17 +28,22 @@ pub struct Log {
 
 #[derive(Default)]
 struct Inner {
-    open: Option<Open>,
+    open: BTreeMap<Lane, Open>,
+    lanes: Lanes,
+    /// The size of a full segment, when the last one was opened.
+    segment_bytes: usize,
     closed: BTreeMap<SegmentId, Arc<Buffer>>,
     /// The segments that were closed since the last cut.
     unreported: Vec<SegmentId>,
-    /// Memory of sealed segments. Fresh pages cost more than the copy into them.
+    /// Memory of sealed segments. Fresh pages cost more than the copy into them. But it takes its
+    /// whole size at once, which several open segments cannot afford.
     spare: Vec<Vec<u8>>,
 }
 
 struct Open {
     buffer: Arc<Buffer>,
     capacity: usize,
+    length: usize,
     /// How much of it the journal has.
     reported: usize,
 }
@@ -46,7 +58,7 @@ pub struct Buffer {
 /// What the log has gained since the last cut.
 pub struct Cut {
     pub closed: Vec<SegmentId>,
-    /// New bytes of the open segment, and their offset.
+    /// New bytes of the shared open segment, and their offset.
     pub tail: Option<(SegmentId, u32, Vec<u8>)>,
 }
 
@@ -58,9 +70,11 @@ pub enum Pinned {
 
 impl Pinned {
     /// `out` must be as long as the span.
-    pub fn read(&self, pool: &Pool, out: &mut [u8]) -> Result<()> {
+    pub fn read(&self, pool: &Pool, ahead: &[Arc<Readahead>], out: &mut [u8]) -> Result<()> {
         match self {
-            Self::Sealed(segment, span) => pool.io.read(segment, span.offset as usize, out),
+            Self::Sealed(segment, span) => {
+                pool.io.read_after(ahead, segment, span.offset as usize, out)
+            }
             Self::InMemory(buffer, span) => {
                 let bytes = buffer.bytes.read();
                 let source = bytes
@@ -86,26 +100,49 @@ impl Log {
         Self { pool, inner: Mutex::default(), full: Arc::default() }
     }
 
-    pub fn append(&self, bytes: &[u8]) -> Span {
-        let mut guard = self.inner.lock();
-        let inner = &mut *guard;
-        let open = inner.open.get_or_insert_with(|| {
-            let (capacity, mut memory) =
-                (self.pool.placement().segment_bytes(), inner.spare.pop().unwrap_or_default());
+    pub fn append(&self, author: Author, bytes: &[u8]) -> Span {
+        let inner = &mut *self.inner.lock();
+        if inner.open.is_empty() {
+            inner.segment_bytes = self.pool.placement().segment_bytes();
+        }
+        let (lane, others) =
+            (inner.lanes.choose(author, bytes.len(), inner.segment_bytes), inner.open.len());
+        let has_place = others < MOST_OPEN - 1 || inner.open.contains_key(&lane);
+        let lane = if has_place { lane } else { Lane::Shared };
+        let open = inner.open.entry(lane).or_insert_with(|| {
+            inner.segment_bytes = self.pool.placement().segment_bytes();
+            if inner.lanes.are_in_use() {
+                inner.spare.clear();
+            }
+            let spare = inner.spare.pop();
+            let (capacity, mut memory) = (inner.segment_bytes, spare.unwrap_or_default());
             memory.clear();
             memory.reserve_exact(capacity);
-            Open { buffer: Buffer::new(self.pool.catalog.new_id(), memory), capacity, reported: 0 }
+            prefer_huge_pages(&mut memory);
+            let buffer = Buffer::new(self.pool.catalog.new_id(), memory);
+            Open { buffer, capacity, length: 0, reported: 0 }
         });
-        let mut memory = open.buffer.bytes.write();
-        let (offset, length) = (memory.len(), bytes.len().min(open.capacity - memory.len()));
-        memory.extend_from_slice(&bytes[..length]);
+        let (offset, length) = (open.length, bytes.len().min(open.capacity - open.length));
+        open.buffer.bytes.write().extend_from_slice(&bytes[..length]);
+        open.length += length;
         let span = Span { segment: open.buffer.id, offset: offset as u32, length: length as u32 };
-        drop(memory);
-        if offset + length == open.capacity {
-            inner.close();
+        let ripe = if open.length == open.capacity { Some(lane) } else { inner.over_budget() };
+        if let Some(lane) = ripe {
+            inner.close(lane);
             self.full.notify();
         }
         span
+    }
+
+    /// Adds a whole segment, of which no cut hears until `report`.
+    pub fn add_closed(&self, bytes: Vec<u8>) -> SegmentId {
+        let (mut inner, id) = (self.inner.lock(), self.pool.catalog.new_id());
+        inner.closed.insert(id, Buffer::new(id, bytes));
+        id
+    }
+
+    pub fn report(&self, id: SegmentId) {
+        self.inner.lock().unreported.push(id);
     }
 
     /// Takes back a segment that the journal holds.
@@ -118,29 +155,31 @@ impl Log {
         *self.inner.lock() = std::mem::take(&mut *other.inner.lock());
     }
 
-    /// If more than `longest_tail` bytes are new, it closes the segment instead of copying them.
+    /// It closes the segments that files have to themselves, and the shared one if more than
+    /// `longest_tail` of its bytes are new. Otherwise it copies those.
     pub fn cut(&self, longest_tail: usize) -> Cut {
-        let mut inner = self.inner.lock();
-        let mut tail = None;
-        if let Some(open) = &mut inner.open {
-            let memory = open.buffer.bytes.read();
-            let new = &memory[open.reported..];
-            if new.len() <= longest_tail {
-                tail =
-                    (!new.is_empty()).then(|| (open.buffer.id, open.reported as u32, new.to_vec()));
-                open.reported = memory.len();
-            } else {
-                drop(memory);
-                inner.close();
-            }
+        let inner = &mut *self.inner.lock();
+        inner.lanes.note_commit(inner.segment_bytes);
+        inner.close_if(|lane, open| {
+            lane != Lane::Shared || open.length - open.reported > longest_tail
+        });
+        let shared = inner.open.get_mut(&Lane::Shared).filter(|open| open.length > open.reported);
+        let tail = shared.map(|open| {
+            let from = std::mem::replace(&mut open.reported, open.length);
+            (open.buffer.id, from as u32, open.buffer.bytes.read()[from..].to_vec())
+        });
+        if inner.closed.len() > 1 {
+            self.full.notify();
         }
         Cut { closed: std::mem::take(&mut inner.unreported), tail }
     }
 
-    /// Closes the open segment too, and returns all that are not yet sealed.
+    /// Closes the open segments too, and returns all that are not yet sealed.
     pub fn close_all(&self) -> Vec<SegmentId> {
-        self.inner.lock().close();
-        self.closed()
+        let inner = &mut *self.inner.lock();
+        inner.lanes.note_commit(inner.segment_bytes);
+        inner.close_if(|_, _| true);
+        inner.closed.keys().copied().collect()
     }
 
     /// Makes the next cut report all that the segments from `first` on hold, for a new journal.
@@ -150,13 +189,13 @@ impl Log {
         reported.append(&mut inner.unreported);
         reported.retain(|&id| id >= first);
         inner.unreported = reported;
-        inner.open.iter_mut().for_each(|open| open.reported = 0);
+        inner.open.values_mut().for_each(|open| open.reported = 0);
     }
 
     pub fn pin(&self, span: Span) -> Result<Pinned> {
         let inner = self.inner.lock();
         let open =
-            inner.open.as_ref().map(|open| &open.buffer).filter(|buffer| buffer.id == span.segment);
+            inner.open.values().map(|open| &open.buffer).find(|buffer| buffer.id == span.segment);
         if let Some(buffer) = open.or_else(|| inner.closed.get(&span.segment)) {
             return Ok(Pinned::InMemory(buffer.clone(), span));
         }
@@ -170,9 +209,7 @@ impl Log {
     }
 
     pub fn unsealed_bytes(&self) -> u64 {
-        let inner = self.inner.lock();
-        let buffers = inner.closed.values().chain(inner.open.as_ref().map(|open| &open.buffer));
-        buffers.map(|buffer| buffer.bytes.read().len() as u64).sum()
+        self.inner.lock().bytes() as u64
     }
 
     fn closed(&self) -> Vec<SegmentId> {
@@ -193,8 +230,7 @@ impl Log {
     pub fn drain_backlog(&self) -> Result<()> {
         loop {
             let inner = self.inner.lock();
-            let Some(&oldest) = inner.closed.keys().next().filter(|_| inner.closed.len() > BACKLOG)
-            else {
+            let Some(&oldest) = inner.closed.keys().next().filter(|_| inner.is_behind()) else {
                 return Ok(());
             };
             drop(inner);
@@ -240,7 +276,7 @@ impl Log {
     fn recycle(&self, buffer: Arc<Buffer>) {
         if let Some(buffer) = Arc::into_inner(buffer) {
             let mut inner = self.inner.lock();
-            if inner.spare.len() + inner.closed.len() <= BACKLOG {
+            if inner.spare.len() + inner.closed.len() <= BACKLOG && !inner.lanes.are_in_use() {
                 inner.spare.push(buffer.bytes.into_inner());
             }
         }
@@ -248,10 +284,33 @@ impl Log {
 }
 
 impl Inner {
-    fn close(&mut self) {
-        if let Some(Open { buffer, .. }) = self.open.take() {
+    fn close(&mut self, lane: Lane) {
+        self.close_if(|other, _| other == lane);
+    }
+
+    fn close_if(&mut self, test: impl Fn(Lane, &Open) -> bool) {
+        for (_, Open { buffer, .. }) in self.open.extract_if(.., |&lane, open| test(lane, open)) {
             self.unreported.push(buffer.id);
             self.closed.insert(buffer.id, buffer);
         }
+    }
+
+    /// The longest open segment, if all of them together are too much.
+    fn over_budget(&self) -> Option<Lane> {
+        let longest = self.open.iter().max_by_key(|(_, open)| open.length).map(|(&lane, _)| lane);
+        longest.filter(|_| self.open_bytes() > OPEN_BUDGET * self.segment_bytes)
+    }
+
+    fn is_behind(&self) -> bool {
+        self.closed.len() > BACKLOG && self.bytes() >= (BACKLOG + 1) * self.segment_bytes
+    }
+
+    fn open_bytes(&self) -> usize {
+        self.open.values().map(|open| open.length).sum()
+    }
+
+    fn bytes(&self) -> usize {
+        let closed = self.closed.values().map(|buffer| buffer.bytes.read().len());
+        closed.sum::<usize>() + self.open_bytes()
     }
 }

@@ -7,11 +7,24 @@ use crate::code::BLOCK;
 use crate::member::SegmentId;
 use crate::pool::{Error, Result};
 
-/// Small segments are merged once there are more than this many.
-const MOST_SMALL: usize = 32;
+/// Tiny segments are merged once there are more than this many.
+const MOST_TINY: usize = 32;
+
+/// A segment is short below this part of a full one: its shards then cost a disk too many seeks.
+const SHORT: u64 = 4;
+
+/// Short segments are merged at any time once they amount to this many full ones.
+const MOST_SHORT: u64 = 4;
 
 /// One round of compaction moves at most this many segments' worth of bytes.
 const ROUND: u64 = 2;
+
+/// A segment whose live bytes should be written again elsewhere.
+#[derive(Clone, Copy)]
+pub struct Victim {
+    pub id: SegmentId,
+    pub live: u64,
+}
 
 /// A data segment that is sealed.
 #[derive(Clone, Copy)]
@@ -25,10 +38,14 @@ struct SegmentUsage {
 }
 
 impl SegmentUsage {
-    /// Compaction starts by itself below half. When space has run out, any gain will do.
+    /// Compaction starts by itself below half, so it never writes more than it frees. When space has run out, any gain will do.
     fn is_sparse(&self, desperate: bool) -> bool {
-        self.live * 100 < self.length * if desperate { 95 } else { 55 }
+        self.live * 100 < self.length * if desperate { 95 } else { 50 }
             || (desperate && self.gain() > 0)
+    }
+
+    fn as_victim(&self) -> Victim {
+        Victim { id: self.id, live: self.live }
     }
 
     /// What compacting it would give back at least.
@@ -78,8 +95,9 @@ impl Store {
     /// Near the end of the space, a checkpoint needs what the last one freed, and exact figures.
     pub(super) fn make_room_for_tree(&self) {
         let tree = self.state.read().tree.live_bytes();
-        if self.pool.placement().room() < 3 * tree {
-            self.pool.io.collect_garbage();
+        let mut has_garbage = true;
+        while has_garbage && self.pool.placement().room() < 3 * tree {
+            has_garbage = self.pool.io.collect_some();
             self.pool.prober.measure();
         }
     }
@@ -119,23 +137,42 @@ impl Store {
         length > 2 * live + self.pool.placement().segment_bytes() as u64
     }
 
-    /// Segments whose live bytes should be written again elsewhere, the cheapest first, each with its live bytes.
-    pub fn victims(
-        &self,
-        desperate: bool,
-        skip: impl Fn(SegmentId, u64) -> bool,
-    ) -> Vec<(SegmentId, u64)> {
-        let (mut usages, small) = (self.usages(), self.small_segment_bytes() as u64);
-        usages.retain(|usage| usage.live > 0 && !skip(usage.id, usage.live));
-        let crowded = usages.iter().filter(|usage| usage.length < small).count() > MOST_SMALL;
-        let is_wasteful = |usage: &SegmentUsage| {
-            usage.is_sparse(desperate) && (desperate || usage.length >= small)
-        };
+    /// One round's worth of the segments that waste space or are damaged, the cheapest first.
+    pub fn sparse_segments(&self, desperate: bool, skip: impl Fn(Victim) -> bool) -> Vec<Victim> {
+        let (mut usages, small) = (self.candidates(skip), self.small_segment_bytes() as u64);
         usages.retain(|usage| {
-            usage.damaged || is_wasteful(usage) || (crowded && usage.length < small)
+            usage.damaged || (usage.is_sparse(desperate) && (desperate || usage.length >= small))
         });
         usages.sort_by_key(|usage| usage.live * 1024 / usage.length);
+        self.round_of(usages)
+    }
 
+    /// One round's worth of the segments to merge. While the volume is `quiet` it takes fewer, but
+    /// enough that what comes of them is not short, and is not merged again.
+    pub fn short_segments(&self, quiet: bool, skip: impl Fn(Victim) -> bool) -> Vec<Victim> {
+        let (mut usages, full) =
+            (self.candidates(skip), self.pool.placement().segment_bytes() as u64);
+        usages.retain(|usage| usage.length < full / SHORT);
+        let enough = if quiet { 2 * full / SHORT } else { MOST_SHORT * full };
+        if usages.iter().map(|usage| usage.live).sum::<u64>() < enough {
+            let (tiny, small) =
+                (self.tiny_segment_bytes() as u64, self.small_segment_bytes() as u64);
+            usages.retain(|usage| usage.live < tiny && usage.length < small);
+            if usages.len() <= MOST_TINY {
+                usages.clear();
+            }
+        }
+        // With too little room for more than one, the same bytes would go round and round.
+        Some(self.round_of(usages)).filter(|round| round.len() > 2).unwrap_or_default()
+    }
+
+    fn candidates(&self, skip: impl Fn(Victim) -> bool) -> Vec<SegmentUsage> {
+        let mut usages = self.usages();
+        usages.retain(|usage| usage.live > 0 && !skip(usage.as_victim()));
+        usages
+    }
+
+    fn round_of(&self, mut usages: Vec<SegmentUsage>) -> Vec<Victim> {
         let room = match self.pool.placement().room_to_compact() {
             0 => self.pool.placement().room_in_ballast(),
             room => room,
@@ -145,7 +182,7 @@ impl Store {
             .min(ROUND * self.pool.placement().segment_bytes() as u64)
             .max(room.min(usages.first().map_or(0, |first| first.live)));
         usages.retain(|usage| left.checked_sub(usage.live).map(|rest| left = rest).is_some());
-        usages.iter().map(|usage| (usage.id, usage.live)).collect()
+        usages.iter().map(SegmentUsage::as_victim).collect()
     }
 
     pub fn live_bytes(&self, id: SegmentId) -> u64 {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::memtable::Entry;
 use super::tree::Fetched;
-use super::{Key, Span, State, Store, View};
+use super::{Author, Key, Span, State, Store, View};
 use crate::member::{SegmentId, envelope};
 use crate::pool::{Error, Result};
 
@@ -31,9 +31,16 @@ impl Store {
     /// As in [`Store::read`], it may run more than once.
     pub fn write<T, E: From<Error>>(
         &self,
-        mut write: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
+        write: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         self.throttle()?;
+        self.transact(write)
+    }
+
+    pub(super) fn transact<T, E: From<Error>>(
+        &self,
+        mut write: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
         let mut fetched = Fetched::default();
         loop {
             let mut state = self.state.write();
@@ -93,8 +100,8 @@ impl<'a> Txn<'a> {
     }
 
     /// Adds to the data log as much of `bytes` as one segment takes. They live only while linked.
-    pub fn append(&mut self, bytes: &[u8]) -> Span {
-        let span = self.store.log.append(bytes);
+    pub fn append(&mut self, author: Author, bytes: &[u8]) -> Span {
+        let span = self.store.log.append(author, bytes);
         self.state.usage.adjust(span.segment, 0);
         span
     }

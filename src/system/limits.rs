@@ -15,6 +15,7 @@ impl Limits {
     /// The kernel frees memory by writing dirty pages to the daemon. As an I/O flusher, the daemon
     /// is never made to wait for those writes when it needs memory to carry them out.
     pub fn raise() -> Self {
+        super::memory::limit_heaps();
         let old = getrlimit(Resource::Nofile);
         let raised = setrlimit(Resource::Nofile, Rlimit { current: old.maximum, ..old })
             .inspect_err(|error| log::warn!("cannot raise the limit on open files: {error}"));

@@ -1,7 +1,9 @@
 //! What the layers above need to know of this machine, and small helpers for threads.
 
+mod buffer;
 pub mod clock;
 mod limits;
+pub mod memory;
 pub mod mounts;
 mod notify;
 pub mod paths;
@@ -18,6 +20,7 @@ pub mod writeback;
 use std::fs::File;
 use std::io::{self, Read};
 
+pub use buffer::Buffer;
 pub use limits::Limits;
 pub use notify::Notify;
 pub use process::Process;

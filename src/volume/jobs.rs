@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Duty, Volume};
 use crate::fs::Result;
 use crate::pool::Depth;
-use crate::repair::{Policy, moves_pending};
+use crate::repair::{Policy, Task, moves_pending};
 use crate::system::Notify;
 
 const TICK: Duration = Duration::from_millis(500);
@@ -38,11 +38,12 @@ pub struct Job {
 
 pub fn all(volume: &Volume) -> Vec<Job> {
     let store = volume.fs.store();
-    // Two, so that one segment is coded while the last one is synced.
+    // Several, so that the disks have the next segment to write while the last ones are synced.
     let sealer = || Job { wake: store.wants_sealing().clone(), ..job("seal", seal) };
     vec![
         probe(volume),
         claim(volume),
+        sealer(),
         sealer(),
         sealer(),
         job("commit", commit),
@@ -72,6 +73,7 @@ pub fn probe(volume: &Volume) -> Job {
             volume.review_redundancy();
         }
         volume.review_space();
+        volume.fs.expire_streams();
         PROBE_EVERY
     })
 }
@@ -114,16 +116,25 @@ fn checkpoint(volume: &Volume) -> Duration {
     }
 }
 
-/// Deletes garbage, finishes large deletions, and compacts.
+/// Deletes garbage, finishes large deletions, puts files in order, and compacts.
 fn reclaim(volume: &Volume) -> Duration {
     if !volume.fs.store().is_writer() {
         return TICK;
     }
     volume.pool().io.collect_garbage();
     let (started, finished) = (now(volume), volume.fs.finish_all());
-    let compacted = volume.fs.compact().and_then(|moved| finished.map(|()| moved));
-    match volume.stalls.check(Duty::Reclaim, compacted) {
-        Ok(true) => Duration::ZERO,
+    // Order comes first: compaction would move the rest of a file that is half done, and so twice.
+    let is_repairing = volume.progress.current().is_some_and(|job| job.task == Task::Repair);
+    let bytes = 2 * volume.pool().placement().segment_bytes() as u64;
+    let (reordered, rest) = volume
+        .throttle
+        .rest_after(bytes, || if is_repairing { Ok(false) } else { volume.fs.reorder() });
+    let moved = match reordered {
+        Ok(true) if !volume.fs.store().is_bloated() => Ok(true),
+        reordered => volume.fs.compact().and_then(|moved| reordered.map(|more| more || moved)),
+    };
+    match volume.stalls.check(Duty::Reclaim, moved.and_then(|moved| finished.map(|()| moved))) {
+        Ok(true) => rest,
         Ok(false) => ((now(volume) - started) * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
         Err(_) => RETRY_AFTER,
     }

@@ -109,13 +109,13 @@ impl Volume {
     }
 
     fn new(fs: Filesystem, options: Options, warnings: Vec<String>) -> Self {
-        let clock = fs.pool().settings.dispatcher.clock().clone();
+        let dispatcher = fs.pool().settings.dispatcher.clone();
         Self {
             fs,
             warnings,
             mount_point: OnceLock::new(),
-            throttle: Throttle::new(clock.clone(), options.rate),
-            progress: Progress::new(clock),
+            throttle: Throttle::new(dispatcher.clone(), options.rate),
+            progress: Progress::new(dispatcher.clock().clone()),
             options,
             working: Mutex::default(),
             history: Mutex::default(),

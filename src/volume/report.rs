@@ -29,6 +29,12 @@ pub struct Status {
     pub kernel: String,
     pub used_bytes: u64,
     pub free_bytes: u64,
+    /// What has been written to files since the mount.
+    #[serde(default)]
+    pub user_written_bytes: u64,
+    /// What that has made of writes to the members, with parity, the journal and all rewriting.
+    #[serde(default)]
+    pub member_written_bytes: u64,
     pub segments: u64,
     /// Segments without all their shards.
     pub lacking_segments: u64,

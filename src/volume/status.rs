@@ -40,6 +40,7 @@ impl Volume {
         status.stalled = self.stalled(&status);
         let writes = status.stalled.iter().all(|stall| stall.job > Duty::Save);
         status.state = Condition::of(&members, &health, writes && !pool.roots.awaits_members());
+        status.user_written_bytes = self.fs.written_bytes();
         (status.used_bytes, status.free_bytes) = self.fs.store().used_and_free();
         if status.state != Condition::Unavailable
             && activity.is_some_and(|activity| activity.task == Task::Repair)
@@ -146,6 +147,8 @@ impl Status {
             kernel: kernel_name().into(),
             used_bytes: 0,
             free_bytes: 0,
+            user_written_bytes: 0,
+            member_written_bytes: pool.settings.dispatcher.traffic.written_bytes(),
             segments: health.segments,
             lacking_segments: health.lacking,
             advice: advice::on_members(members, health, setting),

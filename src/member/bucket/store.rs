@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::settings::Settings;
 use super::transport::{Answered, Rejection, explain};
-use crate::member::{Error, Label, Result, runtime};
+use crate::member::{Error, Label, READ_STEP, Result, progress, runtime};
 
 const RETRY: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
@@ -132,7 +132,11 @@ impl Store {
             while let Some(chunk) = body.try_next().await? {
                 let count = chunk.len().min(length - filled);
                 buffer[filled..][..count].copy_from_slice(&chunk[..count]);
+                let steps = filled as u64 / READ_STEP;
                 filled += count;
+                if filled < length && filled as u64 / READ_STEP > steps {
+                    progress::note();
+                }
             }
             Ok(filled)
         };
@@ -177,7 +181,7 @@ impl Store {
                 start,
                 PaginatedListOptions { page_token: page_token.clone(), ..Default::default() },
             )?;
-            crate::member::progress::note();
+            progress::note();
             let objects = page.result.objects.iter();
             entries.extend(objects.filter_map(|meta| {
                 Some(Entry { key: self.key(&meta.location)?, size: meta.size })

@@ -20,8 +20,9 @@ const DRAFT_SUFFIX: &str = ".draft";
 /// the filesystem below, which makes a sync much cheaper than it is after an append.
 const JOURNAL_STEP: u64 = 256 << 10;
 
-/// A large upload is sent on its way to the disk in runs of this size.
-const WRITE_BEHIND: u64 = 4 << 20;
+/// A large upload is sent on its way to the disk in runs of this size. Most shards go in one, at
+/// their sync, so that those which are written side by side are not mixed on the disk.
+const WRITE_BEHIND: u64 = 20 << 20;
 
 /// How long to wait, and how often, for someone else to stop changing the folder.
 const SETTLE: (Duration, usize) = (Duration::from_millis(100), 30);

@@ -3,8 +3,10 @@
 mod ballast;
 mod folder;
 mod open_files;
+mod preload;
 
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -237,6 +239,15 @@ impl Member for Directory {
 
     fn read_cached(&self, name: Name, offset: u64, buffer: &mut [u8]) -> bool {
         self.attached.read().as_ref().is_some_and(|it| it.folder.read_cached(name, offset, buffer))
+    }
+
+    fn preload(
+        &self,
+        name: Name,
+        range: Range<u64>,
+        reached: &dyn Fn(u64) -> bool,
+    ) -> Result<bool> {
+        Ok(preload::preload(&*self.folder(Access::Read)?.open(name)?, range, reached)?)
     }
 
     fn read_all(&self, name: Name) -> Result<Vec<u8>> {

@@ -1,5 +1,5 @@
-//! Files that are kept open, so that the kernel sees sequential reads and reads ahead, and so that
-//! bytes in the page cache can be read without a call that could wait.
+//! Files that are kept open, so that the kernel reads ahead over small files that lie in a row, and
+//! so that bytes in the page cache can be read without a call that could wait.
 //!
 //! Opening and closing can hang too, so neither happens under the lock.
 
@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 use crate::member::Name;
 use crate::member::disk::DiskFile;
 
-const MOST: usize = 64;
+const MOST: usize = 128;
 
 #[derive(Default)]
 pub struct OpenFiles(RwLock<Inner>);

@@ -46,6 +46,8 @@ pub trait DiskFile: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
     /// Fills all of `buffer` if that takes no wait for the disk, and otherwise returns false.
     fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool;
+    /// Starts reading a range into the page cache, and does not wait for it.
+    fn prefetch(&self, offset: u64, length: u64) -> io::Result<()>;
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Starts writing a range out, so that a later sync has less to wait for. It promises nothing.
     fn hurry(&self, offset: u64, length: u64) -> io::Result<()>;

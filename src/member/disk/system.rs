@@ -3,6 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, IoSliceMut};
+use std::num::NonZeroU64;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
@@ -21,6 +22,9 @@ use crate::member::{Access, Owner, Site, Space, progress};
 const TMPFS: u32 = 0x0102_1994;
 
 const ENTRIES_PER_STEP: usize = 1024;
+
+/// Linux cuts such advice short at the disk's readahead or largest request, which is at least this.
+const PREFETCH: u64 = 120 << 10;
 
 pub struct SystemDisk;
 
@@ -118,6 +122,14 @@ impl DiskFile for SystemFile {
         let flags = if self.in_memory { ReadWriteFlags::empty() } else { ReadWriteFlags::NOWAIT };
         // An error is for the ordinary read to meet and report.
         preadv2(&self.file, &mut [IoSliceMut::new(buffer)], offset, flags) == Ok(length)
+    }
+
+    fn prefetch(&self, offset: u64, length: u64) -> io::Result<()> {
+        let end = offset.saturating_add(length);
+        (offset..end).step_by(PREFETCH as usize).try_for_each(|start| {
+            let length = NonZeroU64::new(PREFETCH.min(end - start));
+            Ok(rustix::fs::fadvise(self.file.as_fd(), start, length, Advice::WillNeed)?)
+        })
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

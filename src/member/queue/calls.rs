@@ -1,6 +1,6 @@
 //! The calls to one member that wait or run, and the deadline that they are held to.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::system::Notify;
 const SMOOTHING: u32 = 8;
 
 /// Each class has places of its own, so none can crowd out another.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Class {
     /// Reads that a user waits for.
     Foreground,
@@ -25,15 +25,21 @@ pub enum Class {
     Bulk,
     /// Repair, scrub, moves and deletions.
     Background,
+    /// Long reads, for whoever they are.
+    Run,
 }
 
 impl Class {
     /// How many of its calls a member gets at once.
-    pub(super) fn places(self) -> usize {
+    pub(super) fn places(self, member: &Address) -> usize {
         match self {
             Self::Foreground => 24,
             Self::Journal | Self::Bulk => 8,
             Self::Background => 16,
+            // A disk that seeks is fast only with one at a time, and one is enough to keep flash
+            // busy. A network needs several, and a server sees to its own disk.
+            Self::Run if member.directory().is_some() => 1,
+            Self::Run => 4,
         }
     }
 }
@@ -55,7 +61,8 @@ struct State {
     given_up: (u64, Duration),
     /// It has given up, and some call is still running.
     stuck: bool,
-    latency: Option<Duration>,
+    /// How long a call, or one step of it, has taken lately.
+    latency: BTreeMap<Class, Duration>,
 }
 
 struct Call {
@@ -143,14 +150,18 @@ impl Calls {
         Some(self.dispatcher.deadline()).filter(|&deadline| self.has_run_for(deadline))
     }
 
-    pub fn latency(&self) -> Option<Duration> {
-        self.state.lock().latency
+    pub fn latency(&self, class: Class) -> Option<Duration> {
+        self.state.lock().latency.get(&class).copied()
     }
 
-    pub fn reading_for(&self) -> Option<Duration> {
+    pub fn running_for(&self, class: Class) -> Option<Duration> {
         let state = self.state.lock();
-        let oldest = state.running.iter().find(|call| call.class == Class::Foreground)?;
+        let oldest = state.running.iter().find(|call| call.class == class)?;
         Some(self.now().saturating_sub(oldest.started))
+    }
+
+    pub fn dispatcher(&self) -> &Arc<Dispatcher> {
+        &self.dispatcher
     }
 
     fn has_run_for(&self, time: Duration) -> bool {
@@ -177,22 +188,16 @@ impl Calls {
     }
 
     fn restart(&self, number: u64) {
-        let running = &mut self.state.lock().running;
-        if let Some(at) = running.iter().position(|call| call.number == number) {
-            let call = running.remove(at);
-            running.push(Running { started: self.now(), ..call });
-        }
+        let (mut state, now) = (self.state.lock(), self.now());
+        let call = state.end_step(number, now);
+        state.running.push(Running { started: now, ..call });
     }
 
     fn finish(&self, number: u64) -> Option<(u64, Work)> {
         let (mut state, now) = (self.state.lock(), self.now());
-        let at = state.running.iter().position(|call| call.number == number);
-        let Running { class, started, done, .. } =
-            state.running.remove(at.expect("a call is listed for as long as it runs"));
-        if class == Class::Foreground && !state.stuck {
-            let took = now.saturating_sub(started);
-            let smooth = |usual: Duration| (usual * (SMOOTHING - 1) + took) / SMOOTHING;
-            state.latency = Some(state.latency.map_or(took, smooth));
+        let Running { class, started, done, .. } = state.end_step(number, now);
+        if class == Class::Foreground {
+            self.dispatcher.traffic.note_read(now.saturating_sub(started));
         }
         assert!(!state.stuck || state.waiting.is_empty(), "a call waits behind stuck ones");
         state.stuck &= !state.running.is_empty();
@@ -211,6 +216,17 @@ impl State {
         (self.begun, work)
     }
 
+    fn end_step(&mut self, number: u64, now: Duration) -> Running {
+        let at = self.running.iter().position(|call| call.number == number);
+        let call = self.running.remove(at.expect("a call is listed for as long as it runs"));
+        if !self.stuck {
+            let took = now.saturating_sub(call.started);
+            let usual = self.latency.entry(call.class).or_insert(took);
+            *usual = (*usual * (SMOOTHING - 1) + took) / SMOOTHING;
+        }
+        call
+    }
+
     fn failure(&self, since: Option<u64>) -> Option<Error> {
         (since != Some(self.given_up.0)).then_some(Error::Overdue(self.given_up.1))
     }
@@ -224,7 +240,8 @@ impl Waiter {
         if state.failure(self.since).is_some() {
             return;
         }
-        if state.running.iter().filter(|other| other.class == class).count() >= class.places() {
+        let running = state.running.iter().filter(|other| other.class == class).count();
+        if running >= class.places(&self.calls.address) {
             return state.waiting.push_back(call);
         }
         let begun = state.begin(call, self.calls.now());

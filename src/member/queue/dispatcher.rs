@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::memory::Memory;
+use super::traffic::Traffic;
 use crate::member::{Address, Member};
 use crate::system::Threads;
 use crate::system::clock::Clock;
@@ -51,6 +53,8 @@ pub struct Dispatcher {
     hurried_at: Mutex<Option<Duration>>,
     need: OnceLock<Need>,
     needed_at: Mutex<Duration>,
+    pub traffic: Traffic,
+    pub(super) memory: Arc<Memory>,
 }
 
 impl Dispatcher {
@@ -59,8 +63,8 @@ impl Dispatcher {
     }
 
     pub fn on(executor: Arc<dyn Executor>, clock: Arc<dyn Clock>, deadline: Duration) -> Arc<Self> {
-        let (hurried_at, need, needed_at) = Default::default();
-        Arc::new(Self { clock, executor, deadline, hurried_at, need, needed_at })
+        let (hurried_at, need, needed_at, traffic, memory) = Default::default();
+        Arc::new(Self { clock, executor, deadline, hurried_at, need, needed_at, traffic, memory })
     }
 
     /// `need` says whether the volume cannot do without the members that are late. For as long as

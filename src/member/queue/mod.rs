@@ -6,12 +6,16 @@
 
 mod calls;
 mod dispatcher;
+mod memory;
 mod queued;
+mod run;
 #[cfg(test)]
 mod tests;
+mod traffic;
 mod upload;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -23,7 +27,10 @@ use calls::{Calls, Waiter};
 pub use dispatcher::{DEADLINE, Dispatcher};
 #[cfg(test)]
 pub use dispatcher::{Executor, Work};
+pub use memory::Purpose;
 pub use queued::Queued;
+pub use run::Run;
+pub use traffic::{SEEK, Traffic};
 pub use upload::QueuedUpload;
 
 #[derive(Clone)]
@@ -33,6 +40,7 @@ pub struct Queue(Arc<Owner>);
 struct Owner {
     calls: Arc<Calls>,
     member: Option<Arc<dyn Member>>,
+    has_page_cache: Arc<AtomicBool>,
 }
 
 /// The answer to a call, once there is one. Dropping it does not stop the call.
@@ -43,7 +51,9 @@ pub struct Ticket<T> {
 
 impl Queue {
     pub fn new(member: Arc<dyn Member>, dispatcher: Arc<Dispatcher>) -> Self {
-        Self(Arc::new(Owner { calls: Calls::new(&member, dispatcher), member: Some(member) }))
+        let has_page_cache = Arc::new(member.address().directory().is_some().into());
+        let calls = Calls::new(&member, dispatcher);
+        Self(Arc::new(Owner { calls, member: Some(member), has_page_cache }))
     }
 
     /// The member, with each of its calls going through this queue.
@@ -104,14 +114,23 @@ impl Queue {
         self.0.calls.overdue()
     }
 
-    /// How long its reads for users have taken lately, where they were not in memory.
-    pub fn latency(&self) -> Option<Duration> {
-        self.0.calls.latency()
+    /// Whether its runs go into the page cache. A directory's do, until one has shown otherwise.
+    pub fn has_page_cache(&self) -> bool {
+        self.0.has_page_cache.load(Relaxed)
     }
 
-    /// For how long its oldest read for a user has been running, if it has one.
-    pub fn reading_for(&self) -> Option<Duration> {
-        self.0.calls.reading_for()
+    /// How long a call of this class, or one step of it, has taken lately.
+    pub fn latency(&self, class: Class) -> Option<Duration> {
+        self.0.calls.latency(class)
+    }
+
+    /// For how long its oldest call of this class has been at its step, if it has one.
+    pub fn running_for(&self, class: Class) -> Option<Duration> {
+        self.0.calls.running_for(class)
+    }
+
+    pub fn traffic(&self) -> &Traffic {
+        &self.0.calls.dispatcher().traffic
     }
 
     /// No other queue has it for as long as this one, or any of its calls, lasts.

@@ -1,6 +1,8 @@
 //! A member whose every call goes through its queue, and waits for the answer or the deadline.
 
-use super::{Class, Queue, QueuedUpload};
+use std::sync::OnceLock;
+
+use super::{Class, Purpose, Queue, QueuedUpload, Run};
 use crate::member::remote::Remote;
 use crate::member::{
     Access, Address, Home, Identity, JournalId, Label, Member, Name, Owner, Probe, Result, Upload,
@@ -9,11 +11,13 @@ use crate::member::{
 pub struct Queued {
     queue: Queue,
     class: Class,
+    /// The first object that it was told will be read, and its run if there was memory for one.
+    run: OnceLock<(Name, Option<Run>)>,
 }
 
 impl Queued {
     pub(super) fn new(queue: Queue, class: Class) -> Self {
-        Self { queue, class }
+        Self { queue, class, run: OnceLock::new() }
     }
 
     fn call<T: Send + 'static>(
@@ -63,6 +67,15 @@ impl Member for Queued {
     }
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let range = offset..offset.saturating_add(buffer.len() as u64);
+        if let Some((_, Some(run))) = self.run.get().filter(|run| run.0 == name)
+            && run.covers(&range)
+        {
+            run.wait(range.end)?;
+            if run.read_held(offset, buffer) {
+                return Ok(buffer.len());
+            }
+        }
         if self.queue.read_cached(name, offset, buffer) {
             return Ok(buffer.len());
         }
@@ -72,6 +85,10 @@ impl Member for Queued {
             self.call(move |member| Ok((member.read(name, offset, &mut bytes)?, bytes)))?;
         buffer[..filled].copy_from_slice(&bytes[..filled]);
         Ok(filled)
+    }
+
+    fn will_read(&self, name: Name, length: u64) {
+        self.run.get_or_init(|| (name, Run::start(&self.queue, name, 0..length, Purpose::Job)));
     }
 
     fn read_all(&self, name: Name) -> Result<Vec<u8>> {

@@ -57,8 +57,9 @@ fn nothing_reaches_a_member_until_its_stuck_calls_have_returned() {
         let reached = reached.clone();
         queue.submit(Class::Journal, move |_| Ok(reached.fetch_add(1, SeqCst)))
     };
-    let stuck: Vec<_> =
-        (0..Class::Journal.places()).map(|_| hang(&queue, Class::Journal)).collect();
+    let stuck: Vec<_> = (0..Class::Journal.places(queue.member().address()))
+        .map(|_| hang(&queue, Class::Journal))
+        .collect();
     assert_eq!(count().wait(), Err(Error::Overdue(SHORT)));
     for (ticket, _wake) in stuck {
         assert_eq!(ticket.wait(), Err(Error::Overdue(SHORT)));
@@ -71,7 +72,9 @@ fn nothing_reaches_a_member_until_its_stuck_calls_have_returned() {
 #[test]
 fn a_class_that_is_full_holds_up_no_other() {
     let queue = queue(dispatcher(Duration::from_hours(1)));
-    let busy: Vec<_> = (0..2 * Class::Bulk.places()).map(|_| hang(&queue, Class::Bulk)).collect();
+    let busy: Vec<_> = (0..2 * Class::Bulk.places(queue.member().address()))
+        .map(|_| hang(&queue, Class::Bulk))
+        .collect();
     assert_eq!(queue.submit(Class::Foreground, |_| Ok(7)).wait(), Ok(7));
     let tickets: Vec<_> = busy.into_iter().map(|(ticket, _wake)| ticket).collect();
     assert!(tickets.into_iter().all(|ticket| ticket.wait().is_ok()));

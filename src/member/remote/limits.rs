@@ -4,6 +4,10 @@ use std::time::Duration;
 
 /// The most bytes of an object in one message. Longer reads and writes are split.
 pub const CHUNK: usize = 1 << 20;
+/// How many chunks of one long read are on their way together.
+pub const CHUNKS_AT_ONCE: usize = 4;
+/// The most that a server reads ahead in one pass over its disk.
+pub const RUN: u64 = 17 << 20;
 /// A chunk or a message of a repair, with room for its checksums and other fields.
 pub const MESSAGE: usize = CHUNK + (16 << 10);
 

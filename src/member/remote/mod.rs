@@ -11,9 +11,11 @@ pub mod socket;
 mod upload;
 pub mod wire;
 
+use std::pin::pin;
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::runtime::block_on;
@@ -24,7 +26,7 @@ use super::{
 use crate::system::host_name;
 pub use dialer::Dialer;
 pub use key::Key;
-use limits::CHUNK;
+use limits::{CHUNK, CHUNKS_AT_ONCE};
 pub use link::Link;
 use upload::RemoteUpload;
 use wire::{
@@ -78,7 +80,7 @@ impl Remote {
 
     /// Whether the server still answers on the connection that holds the lease.
     pub fn answers(&self) -> bool {
-        !matches!(self.read_chunk(Name::Root, 0, 0), Err(Error::Unreachable(_)))
+        !matches!(block_on(self.read_chunk(Name::Root, 0, 0, 0)), Err(Error::Unreachable(_)))
     }
 
     fn reader(&self) -> Result<Arc<Link>> {
@@ -107,11 +109,17 @@ impl Remote {
         epoch
     }
 
-    /// At most `length` bytes, which must fit in a chunk.
-    fn read_chunk(&self, name: Name, offset: u64, length: usize) -> Result<Bytes> {
-        let request =
-            ReadRequest { name: name.to_string(), offset, length: length as u32, evict: false };
-        let data = block_on(self.reader()?.call(async |mut server| server.read(request).await))?;
+    /// At most `length` bytes, which must fit in a chunk. `run` is how much from here on is wanted in all.
+    async fn read_chunk(
+        &self,
+        name: Name,
+        offset: u64,
+        length: usize,
+        run: usize,
+    ) -> Result<Bytes> {
+        let (name, run) = (name.to_string(), run as u64);
+        let request = ReadRequest { name, offset, length: length as u32, evict: false, run };
+        let data = self.reader()?.call(async |mut server| server.read(request).await).await?;
         (data.bytes.len() <= length)
             .then_some(data.bytes)
             .ok_or_else(|| wire::malformed("more than was asked for"))
@@ -185,22 +193,29 @@ impl Member for Remote {
     }
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        // The first chunk has the server read the whole run, so the others do not make its disk seek.
+        let total = buffer.len();
+        let chunk = |at: usize, run: usize| {
+            self.read_chunk(name, offset.saturating_add(at as u64), CHUNK.min(total - at), run)
+        };
+        let rest = stream::iter((CHUNK..total).step_by(CHUNK)).map(|at| chunk(at, 0));
+        let mut chunks = pin!(stream::once(chunk(0, total)).chain(rest.buffered(CHUNKS_AT_ONCE)));
         let mut filled = 0;
-        loop {
-            let length = CHUNK.min(buffer.len() - filled);
-            let chunk = self.read_chunk(name, offset.saturating_add(filled as u64), length)?;
+        while let Some(chunk) = block_on(chunks.try_next())? {
             buffer[filled..][..chunk.len()].copy_from_slice(&chunk);
             filled += chunk.len();
-            if chunk.len() < length || filled == buffer.len() {
-                return Ok(filled);
+            if chunk.len() < CHUNK || filled == total {
+                break;
             }
+            super::progress::note();
         }
+        Ok(filled)
     }
 
     fn read_all(&self, name: Name) -> Result<Vec<u8>> {
         let mut whole = Vec::new();
         while whole.len() <= MAX_WHOLE {
-            let chunk = self.read_chunk(name, whole.len() as u64, CHUNK)?;
+            let chunk = block_on(self.read_chunk(name, whole.len() as u64, CHUNK, 0))?;
             whole.extend_from_slice(&chunk);
             if chunk.len() < CHUNK && whole.len() <= MAX_WHOLE {
                 return Ok(whole);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::SegmentIo;
 use crate::code::ShardIndex;
@@ -12,9 +12,12 @@ use crate::member::{self, Member, MemberId, Name};
 use crate::pool::error::Error;
 use crate::pool::segment::Segment;
 
+/// The segments that are deleted in one turn.
+const BATCH: usize = if cfg!(test) { 4 } else { 32 };
+
 #[derive(Default)]
 pub struct Deletions {
-    /// One collection at a time, so that the space is free when any of them returns.
+    /// One batch at a time, so that the space is free when a collection has found no more.
     turn: Mutex<()>,
     under_way: Mutex<BTreeSet<(MemberId, Name)>>,
     ended: Condvar,
@@ -23,8 +26,13 @@ pub struct Deletions {
 impl SegmentIo {
     /// Deletes garbage. What an absent member holds is found again when it returns.
     pub fn collect_garbage(&self) {
+        while self.collect_some() {}
+    }
+
+    /// Deletes one batch, for those who must not wait behind a large deletion. False if there was none.
+    pub fn collect_some(&self) -> bool {
         let has_root = self.roots.has_written();
-        self.collect(|_| has_root);
+        self.collect_batch(|_| has_root)
     }
 
     /// A copy of the record with shards on other members. Holding it protects what is written there.
@@ -42,13 +50,24 @@ impl SegmentIo {
 
     /// Of the strays that listings have found, it deletes only those that are due.
     pub(in crate::pool) fn collect(&self, is_due: impl Fn(Name) -> bool) {
-        let _one_at_a_time = self.deletions.turn.lock();
+        while self.collect_batch(&is_due) {}
+    }
+
+    fn collect_batch(&self, is_due: impl Fn(Name) -> bool) -> bool {
+        let turn = self.deletions.turn.lock();
         if self.roots.is_read_only() {
-            return;
+            return false;
         }
+        let batch = self.catalog.take_garbage(is_due, BATCH);
+        let found = batch.map(|batch| self.delete_all(batch)).is_some();
+        MutexGuard::unlock_fair(turn);
+        found
+    }
+
+    fn delete_all(&self, batch: Vec<(MemberId, Name)>) {
         let members = self.membership.snapshot();
         let mut garbage: BTreeMap<MemberId, Vec<Name>> = BTreeMap::new();
-        for (member, name) in self.catalog.take_garbage(is_due) {
+        for (member, name) in batch {
             // An old copy of a shard that is lacking may yet be needed. A later listing finds it again.
             let shard = self.catalog.shard(name);
             if shard.is_none_or(|(segment, index)| !members.lacking(&segment).contains(index)) {

@@ -1,7 +1,9 @@
 //! Segments on members: verified reads, writes of whole segments, and deletions.
 
+mod ahead;
 mod faults;
 mod garbage;
+mod lateness;
 mod read;
 mod rows;
 mod write;
@@ -17,6 +19,7 @@ use super::segment::Segment;
 use super::settings::Settings;
 use crate::code::ShardIndex;
 use crate::member;
+pub use ahead::Readahead;
 use faults::Faults;
 use garbage::Deletions;
 pub use rows::Rows;

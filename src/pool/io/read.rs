@@ -1,8 +1,9 @@
 //! Verified reads, which go around missing, damaged and late shards.
 
 use std::ptr;
+use std::sync::Arc;
 
-use super::{Rows, SegmentIo};
+use super::{Readahead, Rows, SegmentIo};
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::Class;
 use crate::member::shard::{Digest, FRAME, HEADER};
@@ -19,28 +20,54 @@ const WINDOW_ROWS: u64 = 256;
 impl SegmentIo {
     /// Fills `out` with the segment's bytes from `offset`, or fails.
     pub fn read(&self, segment: &Segment, offset: usize, out: &mut [u8]) -> Result<()> {
+        self.read_after(&[], segment, offset, out)
+    }
+
+    /// The same, where some of the bytes may be among those that are being read `ahead`.
+    pub fn read_after(
+        &self,
+        ahead: &[Arc<Readahead>],
+        segment: &Segment,
+        mut offset: usize,
+        mut out: &mut [u8],
+    ) -> Result<()> {
         if offset.saturating_add(out.len()) > segment.layout().length() {
             return Err(Error::corrupt(format!(
                 "a reference past the end of segment {}",
                 segment.id()
             )));
         }
-        out.chunks_mut(STEP).zip((offset..).step_by(STEP)).try_for_each(|(out, offset)| {
-            self.read_step(segment, offset, out).or_else(|error| {
+        while !out.is_empty() {
+            let ahead = ahead.iter().find_map(|it| Some((&**it, it.reach(segment, offset)?)));
+            let length = ahead.map_or(STEP, |(_, end)| STEP.min(end - offset)).min(out.len());
+            let step;
+            (step, out) = out.split_at_mut(length);
+            self.read_step(ahead.map(|it| it.0), segment, offset, step).or_else(|error| {
                 // The segment may have moved off members that have since left the volume.
                 let moved = self.catalog.get(segment.id()).filter(|now| !ptr::eq(&**now, segment));
-                moved.map_or(Err(error), |moved| self.read_step(&moved, offset, out))
-            })
-        })
+                moved.map_or(Err(error), |moved| self.read_step(None, &moved, offset, step))
+            })?;
+            offset += length;
+        }
+        Ok(())
     }
 
-    fn read_step(&self, segment: &Segment, offset: usize, out: &mut [u8]) -> Result<()> {
+    fn read_step(
+        &self,
+        ahead: Option<&Readahead>,
+        segment: &Segment,
+        offset: usize,
+        out: &mut [u8],
+    ) -> Result<()> {
         let starts = (offset - offset % BLOCK..offset + out.len()).step_by(BLOCK);
         let blocks: Vec<(ShardIndex, u64)> =
             starts.clone().map(|start| segment.layout().locate(start)).collect();
         let (first, last) =
             blocks.iter().fold((u64::MAX, 0), |(a, b), it| (a.min(it.1), b.max(it.1)));
-        let mut rows = Rows::new(self, segment, first..last + 1, Class::Foreground);
+        let wanted = blocks.iter().map(|block| block.0).collect();
+        let arrived = ahead.map(|ahead| self.await_runs(segment, ahead, wanted, last + 1));
+        let mut rows = Rows::new(self, segment, first..last + 1, Class::Foreground)
+            .after(arrived.unwrap_or_default());
         rows.gather(blocks.iter().copied());
 
         for (start, &(index, row)) in starts.zip(&blocks) {
@@ -67,6 +94,7 @@ impl Segment {
         mut take: impl FnMut(&[u8]),
     ) -> member::Result<()> {
         let (shard, rows) = (self.coding.shard(index), self.layout().rows());
+        member.will_read(shard.name(), self.layout().shard_bytes());
         let mut header = [0; HEADER];
         if member.read(shard.name(), 0, &mut header)? != HEADER || header[..] != shard.header() {
             return Err(member::Error::Damaged(format!("{} has a wrong header", shard.name())));

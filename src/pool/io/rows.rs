@@ -3,35 +3,20 @@
 //! A healthy read takes just the blocks that it needs. One that fails or is late is raced by reads
 //! of other shards and a decode, and whichever way has the blocks first wins.
 
-use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::SegmentIo;
+use super::ahead::Runs;
+use super::lateness::{self, Pace};
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::{Class, Queue, Ticket};
 use crate::member::shard::{FRAME, frame_offset};
 use crate::member::{self, Member};
-use crate::pool::membership::{Members, State};
+use crate::pool::membership::Members;
 use crate::pool::segment::{Segment, ShardSet};
-use crate::system::Notify;
-
-/// A read is late once it has taken this many times as long as most members' reads do...
-const LATE_FACTOR: u32 = 4;
-
-/// ...but the extra time is within these bounds. The lower keeps a busy machine from racing itself.
-const GRACE: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(1));
-
-/// A member whose reads take less than this is not slow, however fast the others are.
-const FAST_ENOUGH: Duration = Duration::from_millis(5);
-
-/// A thread keeps this many bytes of buffers, because fresh ones cost more than the read itself.
-const SPARE_BYTES: usize = 4 << 20;
-
-thread_local! {
-    static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
-}
+use crate::system::{Buffer, Notify};
 
 pub struct Rows<'a> {
     io: &'a SegmentIo,
@@ -40,8 +25,10 @@ pub struct Rows<'a> {
     class: Class,
     rows: Range<u64>,
     /// By shard index. A block is handed out only where its row has it as `good`.
-    frames: Vec<Vec<u8>>,
+    frames: Vec<Buffer>,
     states: Vec<Row>,
+    /// What readahead has brought. It is enough unless it fails its checksums.
+    arrived: Runs,
     reads: Vec<Read>,
     /// Told when any of those ends.
     done: Option<Arc<Notify>>,
@@ -67,7 +54,7 @@ struct Read {
     rows: Range<u64>,
     queue: Queue,
     /// Its frames, and how many bytes of them the shard had.
-    ticket: Ticket<(Vec<u8>, usize)>,
+    ticket: Ticket<(Buffer, usize)>,
     late_at: Duration,
 }
 
@@ -85,14 +72,20 @@ impl<'a> Rows<'a> {
             segment,
             members: io.membership.snapshot(),
             class,
-            frames: vec![Vec::new(); segment.code().shards()],
+            frames: segment.code().indexes().map(|_| Buffer::default()).collect(),
             states: vec![Row::default(); (rows.end - rows.start) as usize],
             rows,
+            arrived: Runs::new(),
             reads: Vec::new(),
             done: None,
             unsure: ShardSet::default(),
             fetched_bytes: 0,
         }
+    }
+
+    pub(super) fn after(mut self, arrived: Runs) -> Self {
+        self.arrived = arrived;
+        self
     }
 
     pub fn block(&self, index: ShardIndex, row: u64) -> Option<&[u8]> {
@@ -118,7 +111,10 @@ impl<'a> Rows<'a> {
             wanted.insert(index);
         }
         for index in (wanted - self.segment.missing() - self.segment.suspect()).iter() {
-            self.read(index, self.hull(|row| row.wanted.contains(index)), true);
+            if self.arrived.is_empty() || self.has_arrived(index) {
+                let rows = self.hull(|row| row.wanted.contains(index));
+                self.read(index, rows, self.arrived.is_empty());
+            }
         }
         self.race();
         self.retry_row_by_row();
@@ -160,10 +156,11 @@ impl<'a> Rows<'a> {
 
     /// Shards that are known to be bad come last: they may be good in these rows.
     fn by_preference(&self) -> Vec<ShardIndex> {
-        let (lacking, usual) = (self.members.lacking(self.segment), self.usual_latency());
+        let (lacking, pace) = (self.members.lacking(self.segment), self.pace());
         let mut order: Vec<_> = self.segment.code().indexes().collect();
         order.sort_by_cached_key(|&index| {
-            (lacking.contains(index), self.queue(index).is_some_and(|it| is_slow(it, usual)))
+            let is_slow = self.queue(index).is_some_and(|queue| pace.is_slow(queue));
+            (lacking.contains(index), !self.has_arrived(index), is_slow)
         });
         order
     }
@@ -189,13 +186,21 @@ impl<'a> Rows<'a> {
         let (offset, length) = (frame_offset(rows.start), slots.len() * FRAME);
         self.allocate(index);
         let frames = &mut self.frames[index.get()][slots.start * FRAME..][..length];
+        // Held bytes may be older than a repair, so only a fresh read can show damage.
+        if self.arrived.iter().any(|run| run.0 == index && run.1.read_held(offset, frames)) {
+            if self.verify(index, rows.clone(), length).is_ok() {
+                return self.mark(&rows, |row| row.tried.insert(index));
+            }
+            self.mark(&rows, |row| row.good = row.good - index.into());
+        }
+        let frames = &mut self.frames[index.get()][slots.start * FRAME..][..length];
         if queue.read_cached(name, offset, frames) {
             self.mark(&rows, |row| row.tried.insert(index));
-            return self.verify(index, rows, length);
+            return self.accept(index, rows, length);
         }
-        let usual = self.usual_latency();
-        let slow = is_slow(&queue, usual);
-        if may_pass && slow && queue.reading_for().is_some() {
+        let pace = self.pace();
+        let slow = pace.is_slow(&queue) && !self.has_arrived(index);
+        if may_pass && slow && queue.running_for(Class::Foreground).is_some() {
             return;
         }
         self.mark(&rows, |row| row.tried.insert(index));
@@ -204,9 +209,8 @@ impl<'a> Rows<'a> {
         });
 
         let (faults, id, via) = (self.io.faults.clone(), self.segment.member(index), queue.id());
-        let mut frames = buffer(length);
-        let call = move |member: &dyn Member| match member.read(name, offset, &mut frames[..length])
-        {
+        let mut frames = Buffer::new(length);
+        let call = move |member: &dyn Member| match member.read(name, offset, &mut frames) {
             Ok(filled) => Ok((frames, filled)),
             Err(error) => {
                 if matches!(error, member::Error::Io(_)) && faults.is_current(id, via) {
@@ -215,7 +219,7 @@ impl<'a> Rows<'a> {
                 Err(error)
             }
         };
-        let late_at = self.now() + time_allowed(usual);
+        let late_at = self.now() + pace.time_allowed();
         let ticket =
             queue.submit_notifying(self.class, self.done.get_or_insert_default().clone(), call);
         self.reads.push(Read { index, rows, queue, ticket, late_at });
@@ -249,8 +253,7 @@ impl<'a> Rows<'a> {
                 Some(Ok((frames, filled))) => {
                     let start = self.slot(rows.start) * FRAME;
                     self.frames[index.get()][start..][..filled].copy_from_slice(&frames[..filled]);
-                    keep(frames);
-                    self.verify(index, rows, filled);
+                    self.accept(index, rows, filled);
                 }
                 Some(Err(error)) => {
                     if error != member::Error::Missing {
@@ -267,7 +270,13 @@ impl<'a> Rows<'a> {
     }
 
     /// `filled` bytes of these rows have arrived.
-    fn verify(&mut self, index: ShardIndex, rows: Range<u64>, filled: usize) {
+    fn accept(&mut self, index: ShardIndex, rows: Range<u64>, filled: usize) {
+        if let Err(damage) = self.verify(index, rows, filled) {
+            self.io.read_failed(self.segment, index, damage);
+        }
+    }
+
+    fn verify(&mut self, index: ShardIndex, rows: Range<u64>, filled: usize) -> member::Result<()> {
         let (shard, slots, mut damage) =
             (self.segment.coding.shard(index), self.slots(&rows), None);
         self.fetched_bytes += (filled / FRAME * BLOCK) as u64;
@@ -278,9 +287,7 @@ impl<'a> Rows<'a> {
                 None => damage = damage.or_else(|| Some(shard.damage(row))),
             }
         }
-        if let Some(error) = damage {
-            self.io.read_failed(self.segment, index, error);
-        }
+        damage.map_or(Ok(()), Err)
     }
 
     fn decode(&mut self) {
@@ -314,18 +321,16 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// A member that is lost may have lost only its label.
     fn queue(&self, index: ShardIndex) -> Option<&Queue> {
-        let member = self.members.get(self.segment.member(index))?;
-        member.queue.as_ref().filter(|_| !matches!(member.state(), State::Offline | State::Foreign))
+        lateness::queue(&self.members, self.segment, index)
     }
 
-    /// The median over the segment's members.
-    fn usual_latency(&self) -> Option<Duration> {
-        let indexes = self.segment.code().indexes();
-        let mut latencies: Vec<_> = indexes.filter_map(|it| self.queue(it)?.latency()).collect();
-        latencies.sort();
-        latencies.get(latencies.len().checked_sub(1)? / 2).copied()
+    fn pace(&self) -> Pace {
+        Pace::of_reads(&self.members, self.segment)
+    }
+
+    fn has_arrived(&self, index: ShardIndex) -> bool {
+        self.arrived.iter().any(|run| run.0 == index)
     }
 
     /// The least run that has all the rows which pass `test`.
@@ -342,7 +347,7 @@ impl<'a> Rows<'a> {
 
     fn allocate(&mut self, index: ShardIndex) {
         if self.frames[index.get()].is_empty() {
-            self.frames[index.get()] = buffer(self.states.len() * FRAME);
+            self.frames[index.get()] = Buffer::new(self.states.len() * FRAME);
         }
     }
 
@@ -357,36 +362,4 @@ impl<'a> Rows<'a> {
     fn now(&self) -> Duration {
         self.io.settings.clock().steady()
     }
-}
-
-impl Drop for Rows<'_> {
-    fn drop(&mut self) {
-        self.frames.drain(..).filter(|frames| !frames.is_empty()).for_each(keep);
-    }
-}
-
-fn time_allowed(usual: Option<Duration>) -> Duration {
-    usual.map_or(GRACE.1, |usual| usual + (usual * (LATE_FACTOR - 1)).clamp(GRACE.0, GRACE.1))
-}
-
-/// Whether a read from this member would be late: one is already, or they have been lately.
-fn is_slow(queue: &Queue, usual: Option<Duration>) -> bool {
-    let lately = queue.latency().zip(usual);
-    queue.reading_for().is_some_and(|time| time >= time_allowed(usual))
-        || lately.is_some_and(|(its, usual)| its > (usual * LATE_FACTOR).max(FAST_ENOUGH))
-}
-
-/// At least `length` bytes, of any contents.
-fn buffer(length: usize) -> Vec<u8> {
-    let mut buffer = SPARE.with_borrow_mut(Vec::pop).unwrap_or_default();
-    buffer.resize(buffer.len().max(length), 0);
-    buffer
-}
-
-fn keep(buffer: Vec<u8>) {
-    SPARE.with_borrow_mut(|spare| {
-        if spare.iter().map(Vec::len).sum::<usize>() + buffer.len() <= SPARE_BYTES {
-            spare.push(buffer);
-        }
-    });
 }

@@ -75,8 +75,9 @@ impl SegmentIo {
                 record.suspect.insert(index);
             }
         }
-        if record.suspect.len() > code.parity() {
-            let took = code.shards() - record.suspect.len();
+        let took = code.shards() - record.suspect.len();
+        self.settings.dispatcher.traffic.note_written(took as u64 * record.layout.shard_bytes());
+        if took < code.data() {
             return Err(self.membership.snapshot().too_few(took, code.data()));
         }
         if !record.suspect.is_empty() {

@@ -65,7 +65,8 @@ fn only_names_of_objects_are_taken() {
     let host = Host::vacant();
     let link = link(&host, VERSION).unwrap();
     for name in ["../root", "/root", "label", "", "ROOT"] {
-        let read = ReadRequest { name: name.into(), offset: 0, length: 1, evict: false };
+        let read =
+            ReadRequest { name: name.into(), offset: 0, length: 1, ..ReadRequest::default() };
         let delete = DeleteRequest { epoch: 1, name: name.into() };
         let upload = tokio_stream::once(UploadPart {
             name: name.into(),
@@ -91,8 +92,12 @@ fn only_names_of_objects_are_taken() {
 fn messages_beyond_the_limit_are_refused() {
     let host = Host::vacant();
     let link = link(&host, VERSION).unwrap();
-    let read =
-        ReadRequest { name: "root".into(), offset: 0, length: CHUNK as u32 + 1, evict: false };
+    let read = ReadRequest {
+        name: "root".into(),
+        offset: 0,
+        length: CHUNK as u32 + 1,
+        ..ReadRequest::default()
+    };
     assert!(refused(block_on(link.call(async |mut server| server.read(read).await)), "at most"));
     let append = AppendRequest { bytes: vec![0; MESSAGE].into(), ..AppendRequest::default() };
     assert!(refused(

@@ -2,6 +2,7 @@
 
 mod history;
 mod lateness;
+mod layout;
 mod leftovers;
 mod shards;
 

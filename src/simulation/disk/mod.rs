@@ -363,6 +363,10 @@ impl DiskFile for Handle {
         Ok(())
     }
 
+    fn prefetch(&self, _: u64, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
     fn evict(&self) -> io::Result<()> {
         Ok(())
     }

@@ -1,16 +1,20 @@
-//! Message buffers that are used again, because faulting in fresh pages costs more than decoding.
+//! Buffers that are used again, because fresh ones cost more than the read or the decode that fills them.
 
 use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-/// The most memory that is kept between repairs.
+/// The most memory that is kept while nobody uses it.
 const SPARE_BYTES: usize = 24 << 20;
+
+/// Smaller ones are cheap enough to make anew.
+const LEAST: usize = 32 << 10;
 
 static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 /// Bytes that hold leftovers until their owner has overwritten them.
+#[derive(Default)]
 pub struct Buffer {
     memory: Vec<u8>,
     len: usize,
@@ -18,7 +22,12 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn new(len: usize) -> Self {
-        let spare = SPARE.lock().pop().filter(|memory| memory.len() >= len);
+        let fitting = || {
+            let mut spare = SPARE.lock();
+            let at = spare.iter().rposition(|memory| (len..=2 * len).contains(&memory.len()))?;
+            Some(spare.remove(at))
+        };
+        let spare = if len < LEAST { None } else { fitting() };
         Self { memory: spare.unwrap_or_else(|| vec![0; len]), len }
     }
 
@@ -29,10 +38,12 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let mut spare = SPARE.lock();
-        let kept: usize = spare.iter().map(Vec::len).sum();
-        if !self.memory.is_empty() && kept + self.memory.len() <= SPARE_BYTES {
+        if self.memory.len() >= LEAST {
+            let mut spare = SPARE.lock();
             spare.push(std::mem::take(&mut self.memory));
+            while spare.iter().map(Vec::len).sum::<usize>() > SPARE_BYTES {
+                spare.remove(0);
+            }
         }
     }
 }
