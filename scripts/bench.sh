@@ -19,8 +19,8 @@ if [[ ${1-} == --inside ]]; then
 fi
 
 ((EUID == 0)) || { echo "bench.sh: it mounts filesystems, so run it as root" >&2 && exit 1; }
-"$scripts/packages.sh" build-essential e2fsprogs fio fuse3 glusterfs-server iproute2 libfuse3-dev \
-    mergerfs pkg-config python3 strace
+"$scripts/packages.sh" btrfs-progs build-essential e2fsprogs fio fuse3 glusterfs-server iproute2 \
+    libfuse3-dev mergerfs pkg-config python3
 if [[ -z ${MENDFS:-} ]]; then
     cargo build --release --locked --manifest-path "$scripts/../Cargo.toml"
     MENDFS=${CARGO_TARGET_DIR:-$scripts/../target}/release/mendfs

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from peers import MENDFS, succeeds
-from platters import OnPlatters, OnStallingDisk
+from platters import OnPlatters, OnStallingDisk, Platters
 from table import Table
 from workloads import LargeFile, cold_rate, seconds
 
@@ -30,8 +30,8 @@ def hung(settings: Namespace) -> None:
 
 def slow(settings: Namespace) -> None:
     """Sequential reads from modelled spinning disks, with one of them ten times slower."""
-    for kib in (128, 2560):
-        table, OnPlatters.readahead_kib = Table(), kib
+    for kib in settings.readahead:
+        table, Platters.readahead_kib = Table(), kib
         with OnPlatters(settings.scratch) as mendfs:
             large = LargeFile(mendfs.root / "large", 512)
             large.write()

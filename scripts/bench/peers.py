@@ -6,12 +6,16 @@ import signal
 import subprocess
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 MENDFS = os.environ["MENDFS"]
 PATIENCE_SECONDS = 300
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def run(*command: str | Path) -> str:
@@ -20,6 +24,11 @@ def run(*command: str | Path) -> str:
 
 def succeeds(*command: str | Path) -> bool:
     return subprocess.run(command, check=False, capture_output=True).returncode == 0
+
+
+def together(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    with ThreadPoolExecutor(len(items)) as pool:
+        return list(pool.map(work, items))
 
 
 def wait_for(condition: Callable[[], bool], pause: float = 0.01) -> None:
@@ -32,11 +41,12 @@ def wait_for(condition: Callable[[], bool], pause: float = 0.01) -> None:
 
 class Peer(ABC):
     name: str
+    disk_count = 6
 
     def __init__(self, scratch: Path) -> None:
         self.home = scratch / self.name
         self.root = self.home / "mnt"
-        self.disks = [self.home / f"d{number}" for number in range(1, 7)]
+        self.disks = [self.home / f"d{number}" for number in range(1, self.disk_count + 1)]
         self.root.mkdir(parents=True)
         self.prepare()
         self.mount()

@@ -1,12 +1,7 @@
 """Experiments on a healthy volume."""
 
 import os
-import re
-import signal
-import statistics
-import subprocess
 from argparse import Namespace
-from collections.abc import Callable
 from contextlib import ExitStack
 
 from peers import Gluster, Mendfs, MendfsOnServers, Mergerfs, run
@@ -58,34 +53,3 @@ def loss_round(peer: Mendfs) -> Figures:
     large.path.unlink()
     peer.options = usual
     return figures
-
-
-def backing(settings: Namespace) -> None:
-    """The calls on shards, over all six members, for one sequential GiB."""
-    table = Table()
-    with Mendfs(settings.scratch) as mendfs:
-        large = LargeFile(mendfs.root / "large", 1024)
-        table.add("writing", traced(mendfs, "pwrite64", large.write))
-        mendfs.remount()
-        table.add("reading", traced(mendfs, "pread64,preadv2", large.read))
-    table.print()
-
-
-def traced(mendfs: Mendfs, call: str, work: Callable[[], None]) -> Figures:
-    log = mendfs.home / "trace"
-    flags = ["--follow-forks", "--successful-only", "--decode-fds=path", "--string-limit=0"]
-    command = ["strace", *flags, f"--trace={call}", f"--output={log}", f"-p{mendfs.daemon.pid}"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE) as strace:
-        if not strace.stderr or b"attached" not in strace.stderr.readline():
-            raise RuntimeError("strace cannot follow the daemon")
-        work()
-        strace.send_signal(signal.SIGINT)
-        strace.communicate()
-    calls = re.findall(r"<(\S+\.shard)\S*>.* = (\d+)$", log.read_text(), re.MULTILINE)
-    sizes = [int(size) / 1024 for _, size in calls]
-    return {
-        "Calls": len(sizes),
-        "Median KiB": statistics.median(sizes),
-        "Mean KiB": statistics.mean(sizes),
-        "Files": len({name for name, _ in calls}),
-    }

@@ -21,7 +21,8 @@ class Table:
         return list(next(iter(self.rounds.values()))[0])
 
     def median(self, column: str, row: str) -> float:
-        return statistics.median(figures[row] for figures in self.rounds[column])
+        """Not a number where the column has no such row."""
+        return statistics.median(figures.get(row, math.nan) for figures in self.rounds[column])
 
     def print(self, *ratios: tuple[str, str]) -> None:
         heads = [*self.rounds, *(f"{above} / {below}" for above, below in ratios)]
@@ -29,6 +30,7 @@ class Table:
         for row in self.rows():
             cells = [number(self.median(column, row)) for column in self.rounds]
             cells += [f"{self.median(a, row) / self.median(b, row):.2f}" for a, b in ratios]
+            cells = ["" if cell == "nan" else cell for cell in cells]
             print(f"| {row} |", " | ".join(cells), "|", flush=True)
 
     def chart(self, base: str) -> str:

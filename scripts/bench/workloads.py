@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from peers import Peer, run
+from peers import Peer, run, together
 
 NOISE = random.Random(1).randbytes(1 << 20)
 
@@ -19,6 +19,14 @@ def seconds(work: Callable[[], object]) -> float:
     start = time.monotonic()
     work()
     return time.monotonic() - start
+
+
+def rate(step: Callable[[], object], duration: float) -> float:
+    start, count = time.monotonic(), 0
+    while time.monotonic() - start < duration:
+        step()
+        count += 1
+    return count / (time.monotonic() - start)
 
 
 def fsync(path: Path) -> None:
@@ -41,6 +49,25 @@ class LargeFile:
                 file.write(self.numbered(number))
             os.fsync(file.fileno())
 
+    def scatter(self, piece_kib: int = 256, pause: float = 0) -> None:
+        """Writes it in random order, as a torrent does."""
+        offsets = list(range(0, self.mib << 20, piece_kib << 10))
+        random.Random(2).shuffle(offsets)
+        with self.path.open("wb", buffering=0) as file:
+            file.truncate(self.mib << 20)
+            for offset in offsets:
+                block = memoryview(self.numbered(offset >> 20))[offset % len(NOISE) :]
+                os.pwrite(file.fileno(), block[: piece_kib << 10], offset)
+                time.sleep(pause)
+            os.fsync(file.fileno())
+
+    def seek_about(self, seconds: float) -> float:
+        """Random 4K reads a second."""
+        draw = random.Random().randrange
+        with self.path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+            return rate(lambda: os.pread(file.fileno(), 4096, draw(self.mib << 8) << 12), seconds)
+
     def read(self) -> None:
         found = bytearray(len(NOISE))
         with self.path.open("rb", buffering=0) as file:
@@ -52,6 +79,17 @@ class LargeFile:
         job = [f"--filename={self.path}", f"--size={self.mib}m", f"--rw=rand{direction}", *flags]
         fixed = ["--name=job", "--bs=4k", "--runtime=2", "--invalidate=0", "--output-format=json"]
         return float(json.loads(run("fio", *fixed, *job))["jobs"][0][direction]["iops"])
+
+
+def write_side_by_side(files: list[LargeFile]) -> None:
+    """Files of one size grow in turns of 128 KiB, as downloads or recordings do."""
+    opened, turn = [file.path.open("wb", buffering=0) for file in files], 128 << 10
+    for offset in range(0, files[0].mib << 20, turn):
+        for file, out in zip(files, opened, strict=True):
+            out.write(memoryview(file.numbered(offset >> 20))[offset % len(NOISE) :][:turn])
+    together(lambda out: os.fsync(out.fileno()), opened)
+    for out in opened:
+        out.close()
 
 
 class SmallFiles:
