@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::disk::{Disk, Lock, Stamp, SystemDisk};
+use super::disk::{Disk, Lock, Place, Stamp, SystemDisk};
 use super::{
     Access, Address, Contents, Error, Home, Identity, JournalId, Label, Member, Name, Owner, Probe,
     Result, Upload,
@@ -69,8 +69,8 @@ impl Directory {
         }
     }
 
-    fn contents(&self) -> Result<Contents> {
-        let mut entries = match self.disk.entries(&self.path) {
+    fn contents(&self, place: &Place) -> Result<Contents> {
+        let mut entries = match self.disk.entries(&place.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Contents::Vacant),
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
                 return Ok(Contents::Foreign("a file".into()));
@@ -81,15 +81,17 @@ impl Directory {
         let members: Vec<_> =
             entries.iter().filter_map(|entry| Identity::from_folder(entry.to_str()?)).collect();
         Ok(match (&members[..], entries.first()) {
-            (&[identity], _) => Contents::Member { identity, label: self.label(identity)? },
+            (&[identity], _) => {
+                Contents::Member { identity, label: self.label(&place.path, identity)? }
+            }
             ([], Some(entry)) => Contents::Foreign(format!("{entry:?}")),
             ([], None) => Contents::Vacant,
             _ => Contents::Foreign("several mendfs members".into()),
         })
     }
 
-    fn label(&self, identity: Identity) -> Result<Option<Label>> {
-        match read_whole(&*self.disk, &self.path.join(identity.folder()).join(Label::FILE)) {
+    fn label(&self, path: &Path, identity: Identity) -> Result<Option<Label>> {
+        match read_whole(&*self.disk, &path.join(identity.folder()).join(Label::FILE)) {
             Ok(bytes) => Label::decode(&bytes, identity),
             Err(Error::Missing | Error::Damaged(_)) => Ok(None),
             Err(error) => Err(error),
@@ -97,7 +99,7 @@ impl Directory {
     }
 
     fn busy(&self, identity: Identity) -> Error {
-        match self.label(identity) {
+        match self.label(&self.path, identity) {
             Ok(label) => Error::Busy(label.map_or("another mount".into(), |label| label.holder)),
             Err(error) => error,
         }
@@ -139,12 +141,8 @@ impl Member for Directory {
     }
 
     fn probe(&self) -> Result<Probe> {
-        let mut contents = self.contents()?;
-        let (site, mut space) = self.disk.site(&self.path)?;
-        if contents == Contents::Vacant {
-            // Its disk may have come just now, and must not be taken for an empty one.
-            contents = self.contents()?;
-        }
+        let place = self.disk.place(&self.path)?;
+        let (contents, Place { site, mut space, .. }) = (self.contents(&place)?, place);
         if !matches!(contents, Contents::Member { .. }) {
             self.detach();
         }
@@ -161,10 +159,11 @@ impl Member for Directory {
     }
 
     fn format(&self, label: &Label, home: &Home, owner: Option<Owner>) -> Result<()> {
-        if self.contents()? != Contents::Vacant {
+        let place = self.disk.place(&self.path)?;
+        if self.contents(&place)? != Contents::Vacant {
             return Err(Error::Refused("it is not empty".into()));
         }
-        let found = self.disk.site(&self.path)?.0.home;
+        let found = &place.site.home;
         // An older mount, which a shard server may have as its client, gives no location.
         if found.mount_point != home.mount_point
             || (home.location.is_some() && found.location != home.location)
@@ -174,7 +173,7 @@ impl Member for Directory {
                 home.mount_point.display()
             )));
         }
-        self.make(&self.path.join(label.identity.folder()), owner)?;
+        self.make(&place.path.join(label.identity.folder()), owner)?;
         self.attach(label.identity, Access::Write)?;
         self.claim(label)
     }
@@ -213,7 +212,7 @@ impl Member for Directory {
         if !folder.publish(&mut **self.attached().ok_or(Error::Missing)?.lock.lock())? {
             return Err(self.busy(label.identity));
         }
-        let old = self.label(label.identity)?.map(|old| old.epoch);
+        let old = self.label(&self.path, label.identity)?.map(|old| old.epoch);
         if old > Some(label.epoch) {
             return Err(Error::Fenced);
         }

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, Mode, OFlags, StatVfs, StatVfsMountFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::Place;
 use super::open::open;
 use crate::code::checksum;
 use crate::member::{Home, Location, Site, Space};
@@ -28,7 +29,7 @@ const XFS_IOC_FSGEOMETRY_V1: (libc::Ioctl, usize) = (libc::_IOR::<[u64; 14]>(0x5
 
 /// Everything is asked of one descriptor, so a disk that comes or goes meanwhile cannot be mixed
 /// up with the one beneath it.
-pub fn site(path: &Path) -> io::Result<(Site, Space)> {
+pub fn place(path: &Path) -> io::Result<Place> {
     let path = mounts::resolve(path)?;
     let (missing, nearest) = nearest(&path)?;
     let kind = rustix::fs::fstatfs(&nearest)?.f_type as u32;
@@ -68,7 +69,10 @@ pub fn site(path: &Path) -> io::Result<(Site, Space)> {
     };
     let bytes = |blocks: u64| blocks.saturating_mul(usage.f_frsize);
     let free = bytes(usage.f_bavail).saturating_sub(uncounted);
-    Ok((site, Space { total: bytes(usage.f_blocks), free, ballast: None }))
+    let space = Space { total: bytes(usage.f_blocks), free, ballast: None };
+    let mut pinned = PathBuf::from(format!("/proc/self/fd/{}", nearest.as_raw_fd()));
+    pinned.extend(path.iter().skip(path.iter().count() - missing));
+    Ok(Place { site, space, path: pinned, _anchor: Some(nearest.into()) })
 }
 
 /// btrfs counts data as free space until its next commit, up to 30 s after an `fsync`.

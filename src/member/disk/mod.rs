@@ -8,7 +8,8 @@ mod system;
 
 use std::ffi::OsString;
 use std::io;
-use std::path::Path;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,7 +28,7 @@ pub trait Disk: Send + Sync {
     /// Holds a lock until the value is dropped; `None` if someone else has it. It writes nothing.
     fn lock(&self, directory: &Path, access: Access) -> io::Result<Option<Box<dyn Lock>>>;
     /// Where `path` is, or would be if it were made.
-    fn site(&self, path: &Path) -> io::Result<(Site, Space)>;
+    fn place(&self, path: &Path) -> io::Result<Place>;
     /// Gives other users of the disk time to finish.
     fn pause(&self, time: Duration);
 
@@ -72,6 +73,15 @@ pub enum Mode {
     Update,
     /// Makes the file, or empties it.
     Create,
+}
+
+/// What a path has led to at one moment.
+pub struct Place {
+    pub site: Site,
+    pub space: Space,
+    /// Leads there for as long as this value lives, whichever disks come or go meanwhile.
+    pub path: PathBuf,
+    pub _anchor: Option<OwnedFd>,
 }
 
 /// Which directory a path leads to, whose it is, and when its entries last changed.

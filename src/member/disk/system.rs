@@ -16,8 +16,8 @@ use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
 use super::lock::FolderLock;
 use super::open::{create, give, open};
-use super::{Disk, DiskFile, Lock, Mode, Stamp, locate};
-use crate::member::{Access, Owner, Site, Space, progress};
+use super::{Disk, DiskFile, Lock, Mode, Place, Stamp, locate};
+use crate::member::{Access, Owner, progress};
 
 const TMPFS: u32 = 0x0102_1994;
 
@@ -90,8 +90,8 @@ impl Disk for SystemDisk {
         Ok(FolderLock::take(directory, access)?.map(|lock| Box::new(lock) as _))
     }
 
-    fn site(&self, path: &Path) -> io::Result<(Site, Space)> {
-        locate::site(path)
+    fn place(&self, path: &Path) -> io::Result<Place> {
+        locate::place(path)
     }
 
     fn pause(&self, time: Duration) {

@@ -14,7 +14,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use crate::member::disk::{Disk, DiskFile, Lock, Mode, Stamp};
+use crate::member::disk::{Disk, DiskFile, Lock, Mode, Place, Stamp};
 use crate::member::{Access, Home, Location, Owner, Site, Space};
 use cache::{Directory, File, Luck, Node};
 pub use power::Power;
@@ -289,7 +289,7 @@ impl Disk for SimulatedDisk {
         Ok((!self.0.weather.lock().locked).then(|| Box::new(NoLock) as _))
     }
 
-    fn site(&self, _: &Path) -> io::Result<(Site, Space)> {
+    fn place(&self, path: &Path) -> io::Result<Place> {
         let (fault, number) = (self.fault(), self.0.number);
         let (mount_point, filesystem) = match fault {
             Some(Fault::Away) => ("/".into(), "system".into()),
@@ -307,7 +307,8 @@ impl Disk for SimulatedDisk {
             ..Site::default()
         };
         let is_full = fault == Some(Fault::Full) || self.0.weather.lock().limit.is_some();
-        Ok((site, Space { total: SIZE, free: if is_full { 0 } else { SIZE }, ballast: None }))
+        let space = Space { total: SIZE, free: if is_full { 0 } else { SIZE }, ballast: None };
+        Ok(Place { site, space, path: path.into(), _anchor: None })
     }
 
     fn pause(&self, _: Duration) {}
