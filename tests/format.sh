@@ -1,10 +1,18 @@
 #!/usr/bin/env bash
 # Volumes of every released format version must open, whole. A fixture is never made again.
 #
-# format-1.tar.xz is a 4+2 volume whose mount was killed. Its tree has two levels, and its last
-# changes are only in the journal. Beside the members is what `describe` printed before the kill.
+#   format-1           4+2 in directories. Its tree has two levels
+#   format-1-bucket    2+1 in S3 prefixes, with a file for each object
+#   format-1-servers   2+1 on shard servers, with their key, which guards nothing else
+#
+# The mounts of the first two were killed, so their last changes are only in the journal. Beside
+# the members is what `describe` printed before the mount ended.
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/lib.sh"
+# shellcheck source=tests/lib/servers.sh
+source "$project/tests/lib/servers.sh"
+# shellcheck source=tests/lib/s3.sh
+source "$project/tests/lib/s3.sh"
 
 # describe DIRECTORY: everything that a user can store.
 describe() (
@@ -26,14 +34,43 @@ holds_the_described() {
     diff described found >&2 || fail "the volume is not as it was stored"
 }
 
-test_version_1_opens_whole_and_can_be_changed() {
-    unpack 1
-    mendfs mount mnt d{1..6}
+# opens_whole_and_is_changed MEMBER...: remembers what the volume then holds, and unmounts it.
+opens_whole_and_is_changed() {
+    mendfs mount mnt "$@"
     holds_the_described
     same "$(mendfs scrub --json mnt | jq .damaged_shards)" 0 "the count of damaged shards"
+    is_healthy || fail "the volume is not healthy"
     sample mnt/new 1M
     remember
     mendfs unmount mnt
+}
+
+unpack_bucket() {
+    local object
+    unpack 1-bucket
+    start_store
+    for object in p?/*/*; do s3 "$object" --upload-file "$object"; done
+    members=(s3://mendfs/p{1..3})
+    # The upload has renewed the killed mount's leases, and a mount may pass over the last to end.
+    sleep 21
+}
+
+unpack_servers() {
+    local n
+    # No server starts until the fixture's key has replaced the cluster's.
+    cluster 0
+    rm key
+    unpack 1-servers
+    for n in 1 2 3; do
+        add_host "$n"
+        start_server "$n"
+        members+=("$(server "$n")")
+    done
+}
+
+test_version_1_opens_whole_and_can_be_changed() {
+    unpack 1
+    opens_whole_and_is_changed d{1..6}
     rm -r d1 d2
     mendfs mount mnt d{1..6}
     unchanged
@@ -57,6 +94,41 @@ test_version_1_is_decoded_and_rebuilt_from_parity() {
     rm -r d2 d5
     mendfs repair mnt
     sha1sum --check --quiet shards
+}
+
+test_version_1_in_a_bucket_opens_whole_and_can_be_changed() {
+    unpack_bucket
+    opens_whole_and_is_changed "${members[@]}"
+    mendfs mount mnt "${members[@]}"
+    unchanged
+}
+
+test_version_1_in_a_bucket_is_read_without_one_member() {
+    unpack_bucket
+    # It has a data shard of every segment.
+    delete_prefix p1
+    mendfs mount -o ro mnt "${members[@]}"
+    holds_the_described
+}
+
+test_version_1_on_servers_opens_whole_and_can_be_changed() {
+    unpack_servers
+    opens_whole_and_is_changed "${members[@]}"
+    mendfs mount mnt "${members[@]}"
+    unchanged
+}
+
+test_version_1_on_servers_is_read_without_any_one_member() {
+    local gone
+    unpack_servers
+    mkdir aside
+    for gone in 1 2 3; do
+        mv "d$gone"/* aside
+        mendfs mount -o ro mnt "${members[@]}"
+        holds_the_described
+        mendfs unmount mnt
+        mv aside/* "d$gone"
+    done
 }
 
 run_tests "$@"

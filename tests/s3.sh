@@ -4,36 +4,8 @@
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/lib/servers.sh
 source "$project/tests/lib/servers.sh"
-
-unset "${!AWS_@}" MENDFS_S3_INSTANCE_ROLE
-export AWS_ENDPOINT_URL=http://127.0.0.1:8333 AWS_ACCESS_KEY_ID=MENDFSTESTKEY
-export AWS_SECRET_ACCESS_KEY=secret-of-the-tests
-
-start_store() {
-    mkdir store
-    "$project/scripts/s3-server.sh" run "$PWD/store" >store.log 2>&1 &
-    store=$!
-    eventually s3 ready --request PUT --data yes
-}
-
-# s3 KEY [CURL_OPTION...]
-s3() {
-    curl --silent --fail --noproxy '*' --aws-sigv4 aws:amz:us-east-1:s3 \
-        --user "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" \
-        --header 'x-amz-content-sha256: UNSIGNED-PAYLOAD' "${@:2}" "$AWS_ENDPOINT_URL/mendfs/$1"
-}
-
-keys() {
-    s3 "?list-type=2&prefix=$1" | grep -oP '(?<=<Key>)[^<]+'
-}
-
-delete_prefix() {
-    local prefix all key
-    for prefix; do
-        all=$(keys "$prefix")
-        for key in $all; do s3 "$key" --request DELETE; done
-    done
-}
+# shellcheck source=tests/lib/s3.sh
+source "$project/tests/lib/s3.sh"
 
 test_a_volume_in_a_bucket_is_mended_and_keeps_no_credentials() {
     local key members=(s3://mendfs/p{1..6})
