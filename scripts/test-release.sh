@@ -39,6 +39,50 @@ test_volumes_go_back_and_forth() {
     survives disks/{3,4}/m
 }
 
+test_an_upgraded_or_new_volume_is_refused_by_name_and_left_alone() {
+    local volume command
+    "$OLD" mount --create mnt old/{1..6}
+    sample mnt
+    remember
+    mendfs unmount mnt
+    mendfs mount mnt old/1
+    mendfs upgrade mnt
+    sync mnt
+    crash
+    mendfs unmount mnt
+    mendfs create new/{1..3}
+    fingerprint old new >before
+    for volume in old new; do
+        for command in "mount mnt" "mount --create mnt" "mount --accept-rollback mnt" repair scrub; do
+            # shellcheck disable=SC2086
+            exits 1 "$OLD" $command "$volume"/*
+            contains "$output" segment-classes
+        done
+    done
+    fingerprint old new | diff before -
+    mendfs mount mnt old/1
+    unchanged
+}
+
+test_a_volume_with_many_segments_stays_open_to_the_release_until_it_is_upgraded() {
+    local i
+    disk disks 400M
+    "$OLD" create disks/{1..3}
+    mendfs mount mnt disks/1
+    # Each of these is sealed as a segment.
+    for i in {1..4200}; do dd if=/dev/urandom of="mnt/$((i % 10))" bs=80K count=1 conv=fsync status=none; done
+    remember
+    mendfs unmount mnt
+    same "$(find disks -mindepth 3 -type d)" ""
+    "$OLD" mount mnt disks/1
+    unchanged
+    mendfs unmount mnt
+    mendfs upgrade disks/1
+    test -n "$(find disks -mindepth 3 -type d)"
+    mendfs mount mnt disks/1
+    unchanged
+}
+
 test_old_servers_serve_and_repair_for_a_new_mount() {
     export MENDFS_KEY_FILE=$PWD/key
     mendfs keygen key

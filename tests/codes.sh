@@ -93,9 +93,9 @@ test_repair_traffic_of_2_2() {
 test_repair_traffic_of_4_2() {
     coded 4 2 8M
     traffic 1 4 4
-    holds "$output" '.bound_bytes / .rebuilt_bytes == 2.5'
+    holds "$output" '.bound_bytes / .rebuilt_bytes - 2.5 | fabs < 0.02'
     traffic 2 8 5
-    holds "$output" '.bound_bytes / .rebuilt_bytes == 5 / 2'
+    holds "$output" '.bound_bytes / .rebuilt_bytes - 5 / 2 | fabs < 0.02'
 }
 
 test_repair_traffic_of_4_3() {

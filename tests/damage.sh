@@ -261,29 +261,38 @@ ruin_inode() {
     # As a varint, this id reads "\xc1\xc2\xc3D".
     chown 143712577:143712577 "mnt/$1"
     mendfs unmount mnt
-    LC_ALL=C ruin $'\xc1\xc2\xc3D\xc1\xc2\xc3D'
+    LC_ALL=C destroy '\xc1\xc2\xc3D\xc1\xc2\xc3D'
     mendfs mount mnt disks/{1..6}
 }
 
 test_inodes_that_cannot_be_read_do_not_hide_their_neighbours() {
     ruin_inode 1000
     same "$(find mnt -mindepth 1 -printf '%f\n' | xargs)" "$(seq 2000 | xargs)" "the listing"
-    exits 1 stat mnt/1000
+    exits 1 cat mnt/1000
     contains "$output" "Input/output error"
     cat mnt/{1,2000}
     json 3 mendfs scrub --json mnt
-    holds "$output" '.unrecoverable | any(. == "/1000") and length < 400'
+    holds "$output" '.unrecoverable | any(. == "/1000") and length < 800'
+    jq -r '"mnt" + .unrecoverable[]' <<<"$output" >listed
+    exits 3 mendfs status mnt
+    contains "$output" "$(wc -l <listed) files" "mendfs scrub"
+    remount disks/{1..6}
+    status_is ".damaged_files == $(wc -l <listed)"
+    xargs rm <listed
+    eventually is_healthy
+    mendfs scrub mnt
 }
 
-test_metadata_that_cannot_be_written_again_loses_no_synced_file() {
+test_a_checkpoint_that_meets_a_lost_node_goes_on_and_loses_no_synced_file() {
     ruin_inode 2000
     noise new 1M
     cp new mnt/
     sync mnt
+    crash
     mendfs unmount mnt
-    exits 0 mendfs mount mnt disks/{1..6}
-    contains "$output" read-only
+    mendfs mount mnt disks/{1..6}
     cmp new mnt/new
+    touch mnt/more
 }
 
 test_a_damaged_file_can_be_restored_in_place() {

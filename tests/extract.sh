@@ -60,15 +60,55 @@ test_a_directory_whose_metadata_is_damaged_is_listed_and_the_others_come_out() {
     for directory in a b c; do seq -f "mnt/$directory/$directory-entry-%0100g" 400 | xargs touch; done
     mendfs unmount mnt
     # Its name is in the index by name, and later in the index by position.
-    grep --text --byte-offset --only-matching --with-filename -P 'b-entry-0*200(?!\d)' disks/*/*/*-[0-3].shard |
-        while IFS=: read -r shard offset _; do
-            for shard in "$shard" "$(sibling "$shard" 4)" "$(sibling "$shard" 5)"; do overwrite "$shard" "$offset"; done
-        done
+    destroy 'b-entry-0*200(?!\d)'
     json 3 mendfs extract --to out disks/{1..6}
-    same "$(grep unrecoverable <<<"$output")" "unrecoverable: /b"
-    same "$(find out/a out/c -type f | wc -l)" 800
+    contains "$(grep unrecoverable <<<"$output")" "unrecoverable: /b"
+    same "$(find out -type f | wc -l) $(find out/lost+found -type f | grep -c -m 1 '#')" "1200 1"
     json 3 mendfs scrub --json disks/{1..6}
-    holds "$output" '.unrecoverable == ["/b"]'
+    holds "$output" '.unrecoverable | any(. == "/b") and all(length == 2)'
+}
+
+test_every_byte_that_survives_comes_out_and_a_second_run_adds_to_it() {
+    small_volume
+    # The files' blocks then lie across those of the segment.
+    noise mnt/odd 1001
+    sample mnt
+    cp -a mnt original
+    remember
+    mendfs unmount mnt
+    mkdir away
+    mv disks/{1,2,3} away
+    exits 3 mendfs extract --to out disks/{4,5,6}
+    program surviving original/large out/large.partial disks/{4,5,6}
+    mv away/* disks
+    mv disks/{4,5,6} away
+    exits 3 mendfs extract --to out disks/{1,2,3}
+    mv away/* disks
+    cmp original/large out/large.partial
+    exits 0 mendfs extract --to out disks/{1..6}
+    contains "$output" "of an earlier run"
+    unchanged out
+}
+
+test_a_run_that_was_cut_short_goes_on_and_replaces_nothing() {
+    local i
+    small_volume
+    for i in {1..8}; do sample "mnt/$i" 2M; done
+    remember
+    mendfs unmount mnt
+    disk out 8M
+    exits 1 mendfs extract --to out disks/{1..6}
+    find out -type f -printf '%i %p\n' | sort >before
+    test -s before
+    mount -o remount,size=64M out
+    mendfs extract --to out disks/{1..6}
+    unchanged out
+    find out -type f -printf '%i %p\n' | sort | comm -13 - before | diff /dev/null -
+
+    echo mine >out/1/large
+    exits 1 mendfs extract --to out disks/{1..6}
+    contains "$output" "not copied: /1/large"
+    same "$(<out/1/large)" mine
 }
 
 test_a_path_that_the_destination_refuses_does_not_stop_the_rest() {

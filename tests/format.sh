@@ -51,8 +51,6 @@ unpack_bucket() {
     start_store
     for object in p?/*/*; do s3 "$object" --upload-file "$object"; done
     members=(s3://mendfs/p{1..3})
-    # The upload has renewed the killed mount's leases, and a mount may pass over the last to end.
-    sleep 21
 }
 
 unpack_servers() {
@@ -74,6 +72,28 @@ test_version_1_opens_whole_and_can_be_changed() {
     rm -r d1 d2
     mendfs mount mnt d{1..6}
     unchanged
+}
+
+test_version_1_keeps_its_format_until_it_is_upgraded_and_its_width_until_it_is_reshaped() {
+    unpack 1
+    mendfs mount mnt d{1..6}
+    status_is '.features == [] and .metadata_parity == 2'
+    exits 1 mendfs add --fast mnt ssd
+    contains "$output" "mendfs upgrade"
+    mendfs upgrade mnt
+    mendfs add mnt d7
+    status_is '.features == ["segment-classes"] and .metadata_parity == 4 and .data == 4'
+    mendfs reshape --parity 2 mnt
+    status_is '.data == 5 and .follows_members and .state == "healthy"'
+    mendfs unmount mnt
+    mendfs upgrade d{1..7}
+    mendfs mount mnt d1
+    holds_the_described
+    find mnt | sort >names
+    mendfs unmount mnt
+    rm -r d{2,4,6}
+    mendfs mount -o ro mnt d1
+    find mnt | sort | diff names -
 }
 
 test_version_1_is_decoded_and_rebuilt_from_parity() {

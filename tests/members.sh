@@ -231,14 +231,18 @@ test_paths_work_however_they_are_written() {
     unchanged
 }
 
-test_with_too_many_members_gone_nothing_mounts_and_nothing_is_destroyed() {
+test_with_too_many_members_gone_nothing_is_written_and_nothing_is_destroyed() {
     stored_sample
     mkdir disks/away
     mv disks/{2,4,5} disks/away
     fingerprint disks >before
     local command
-    for command in "mount mnt" "mount --create mnt" "mount --accept-rollback mnt" status repair scrub; do
-        # shellcheck disable=SC2086
+    for command in "" --create --accept-rollback; do
+        exits 0 mendfs mount $command mnt disks/{1..6}
+        contains "$output" read-only disks/2 disks/4 disks/5
+        mendfs unmount mnt
+    done
+    for command in status repair scrub; do
         exits 3 mendfs $command disks/{1..6}
         contains "$output" disks/2 disks/4 disks/5
     done

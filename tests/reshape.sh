@@ -188,7 +188,7 @@ test_reshape_widens_the_code_of_a_full_volume() {
 
 test_what_cannot_work_is_refused_and_changes_nothing() {
     disks 16M 16M 16M 16M 16M 16M 8M 20M
-    filled 40M --repair manual disk{1..6}/m
+    filled 40M --data 4 --repair manual disk{1..6}/m
     mkdir foreign && touch foreign/letter
     mendfs create other/{1,2} >/dev/null 2>&1
     refused add mnt disk1/m -- "already a member"
@@ -210,7 +210,7 @@ test_what_cannot_work_is_refused_and_changes_nothing() {
     same "$(find disk7 disk8 foreign -mindepth 1)" foreign/letter "what the refusals left"
 
     mv disk1/m aside
-    refused reshape --data 3 --parity 2 mnt -- "every member online" disk1/m
+    refused reshape --data 5 --parity 1 mnt -- "needs 6 members" "there are 5"
     mv aside disk1/m
     status_is '.state == "healthy" and .data == 4 and (.members | length) == 6 and (.rearranging | not)'
     remount -o ro disk{1..6}/m

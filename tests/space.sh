@@ -136,7 +136,7 @@ test_df_is_honest_with_more_members_than_shards() {
 
 test_scattered_deletions_on_a_full_volume_leave_room_for_its_metadata() {
     local round
-    own_disks 16M 16M 16M
+    own_disks 28M 28M 28M
     mendfs mount --create mnt disks/{1..3}
     (cd mnt && seq --format '%0250g' 12000 | xargs touch)
     remount disks/{1..3}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import lateness
 import losses
+import scale
 import speed
 import spinning
 
@@ -29,6 +30,7 @@ EXPERIMENTS = {
         spinning.crowd,
         volume.tenfold,
         volume.million,
+        scale.scale,
         volume.churn,
         volume.listing,
         volume.space,

@@ -15,7 +15,7 @@ use crate::daemon::mounted::Mounted;
 use crate::member::queue::{DEADLINE, Dispatcher, Queue};
 use crate::member::remote::{Key, Remote};
 use crate::member::{self, Access, Address, Bucket, Directory, Member};
-use crate::pool::{self, Opened, Pool, Settings};
+use crate::pool::{self, Evidence, Opened, Pool, Settings};
 use crate::system::clock::SystemClock;
 use crate::system::host_name;
 pub use nesting::leads_into;
@@ -98,8 +98,8 @@ impl Connector {
             access,
             accept_rollback: false,
             pass_locked: false,
+            evidence: Evidence::Checksums,
             parallel: true,
-            segment_bytes: None,
             notes: state_directory(),
         })
     }
@@ -168,15 +168,20 @@ pub fn check_outside(point: &Path, member: &Address) -> Result<()> {
 }
 
 pub fn find(settings: &Settings, named: &[Address]) -> pool::Result<Found> {
-    let (started, mut told) = (Instant::now(), false);
+    let (started, mut told, mut pass_after) = (Instant::now(), false, CLOSING);
     loop {
-        let settings = Settings { pass_locked: started.elapsed() >= CLOSING, ..settings.clone() };
+        let settings =
+            Settings { pass_locked: started.elapsed() >= pass_after, ..settings.clone() };
         match Pool::open(settings, named) {
             Err(pool::Error::Member { address, error: member::Error::Busy(holder) })
                 if started.elapsed() < PATIENCE =>
             {
                 if let Some(mounted) = Mounted::using(&address) {
                     return Ok(Found::Mounted(mounted));
+                }
+                if address.directory().is_none() {
+                    // A dead mount's lease ends by itself, but not on all members at once.
+                    pass_after = PATIENCE - CLOSING;
                 }
                 if started.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut told, true)
                 {

@@ -53,6 +53,12 @@ pub fn status(status: &Status) -> Vec<String> {
 
     let mut field = |name: &str, value: String| lines.push(format!("  {name:<12} {value}"));
     field("code", format!("{}+{}, with the {} kernel", status.data, status.parity, status.kernel));
+    if status.follows_members {
+        field("width", "follows the members that have room".into());
+    }
+    if !status.features.is_empty() {
+        field("metadata", format!("{}+{}", status.metadata_data, status.metadata_parity));
+    }
     if status.segments > 0 {
         field(
             "space",
@@ -68,6 +74,12 @@ pub fn status(status: &Status) -> Vec<String> {
                 count(status.segments, "segment")
             ),
         );
+    }
+    if status.damaged_files > 0 {
+        field("damaged", count(status.damaged_files, "file"));
+    }
+    if status.listing {
+        field("now", "listing the members, which may show that shards are missing".into());
     }
     if let Some(activity) = &status.activity {
         let percent = activity.done_bytes * 100 / activity.total_bytes.max(1);
@@ -107,6 +119,7 @@ pub fn status(status: &Status) -> Vec<String> {
     for member in &status.members {
         let errors = (member.errors > 0).then(|| count(member.errors, "error"));
         let notes: Vec<_> = [
+            member.fast.then(|| "fast".into()),
             member.leaving.then(|| "leaving".into()),
             member.rotting.then(|| "rotting".into()),
             errors,

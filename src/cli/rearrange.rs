@@ -1,10 +1,10 @@
-//! `mendfs add`, `remove`, `replace` and `reshape`: the commands that change a mounted volume's layout.
+//! `mendfs add`, `remove`, `replace`, `reshape` and `upgrade`: the commands that change a volume's layout.
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use super::members::{self, KeyFile};
-use super::target::Target;
+use super::target::{Target, TargetArgs};
 use super::values::word;
 use super::{Exit, Failure, Result, print, values};
 use crate::code::Code;
@@ -59,6 +59,9 @@ Example:
 
 If the command is interrupted, the mount goes on moving shards.")]
 pub struct Add {
+    /// They serve all lookups and hold no file's bytes, as suits an SSD. Their loss loses nothing
+    #[arg(long)]
+    fast: bool,
     #[command(flatten)]
     key: KeyFile,
     /// Where the volume is mounted
@@ -73,7 +76,14 @@ impl Add {
         let volume = Subject::at(&self.mountpoint)?;
         let members = members::distinct(volume.members(&self.members)?)?;
         volume.check_outside(&members)?;
-        volume.rearrange([Request::Add { members, key_file: absolute(&self.key)? }])
+        if self.fast {
+            volume.check_upgraded("--fast")?;
+        }
+        volume.rearrange([Request::Add {
+            members,
+            key_file: absolute(&self.key)?,
+            fast: self.fast,
+        }])
     }
 }
 
@@ -83,6 +93,7 @@ impl Add {
 Example:
   mendfs remove mnt /disk7/m
 
+Unless the volume was given --data, segments get narrower where no other member can take a shard.
 `mendfs add` takes back a removal that has not finished.")]
 pub struct Remove {
     #[command(flatten)]
@@ -112,11 +123,12 @@ impl Remove {
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
-  mendfs add mnt /disk7/m && mendfs reshape --data 4 --parity 3 mnt")]
+  mendfs add mnt /disk7/m && mendfs reshape --data 4 --parity 3 mnt
+  mendfs reshape --parity 2 mnt    # let the width follow the members from now on")]
 pub struct Reshape {
-    /// Data shards in each segment, from 1 to 32
+    /// Data shards in each segment, from 1 to 32 [default: as many as the members with room allow]
     #[arg(long, value_name = "K", value_parser = values::count)]
-    data: usize,
+    data: Option<usize>,
     /// How many members may be lost, from 1 to 8
     #[arg(long, value_name = "M", value_parser = values::count)]
     parity: usize,
@@ -128,8 +140,34 @@ pub struct Reshape {
 
 impl Reshape {
     pub fn run(self) -> Result<Exit> {
-        let code = Code::new(self.data, self.parity).map_err(Failure::usage)?;
-        Subject::at(&self.mountpoint)?.rearrange([Request::Reshape(code)])
+        let code = Code::new(self.data.unwrap_or(1), self.parity).map_err(Failure::usage)?;
+        let volume = Subject::at(&self.mountpoint)?;
+        if self.data.is_some() {
+            return volume.rearrange([Request::Reshape(code)]);
+        }
+        volume.check_upgraded("a reshape without --data")?;
+        volume.rearrange([Request::FollowMembers(code)])
+    }
+}
+
+/// Turn the newest layout on. Older versions of mendfs refuse the volume from then on
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs upgrade mnt
+  mendfs upgrade disks/{1..6}
+
+Metadata gets two more parity shards, and new shards go into subdirectories. No file's bytes are
+written again, and the volume keeps its width until `mendfs reshape` is run without --data.")]
+pub struct Upgrade {
+    #[command(flatten)]
+    target: TargetArgs,
+}
+
+impl Upgrade {
+    pub fn run(self) -> Result<()> {
+        self.target.run::<()>("mendfs upgrade", Request::Upgrade)?;
+        print::lines(vec!["the volume has the newest layout".into()])
     }
 }
 
@@ -137,6 +175,7 @@ impl Reshape {
 struct Subject {
     mounted: Mounted,
     addresses: Vec<String>,
+    is_upgraded: bool,
 }
 
 impl Subject {
@@ -144,7 +183,14 @@ impl Subject {
         let mounted = Mounted::require(point)?;
         let status: Status = mounted.connect()?.call(&Request::Status { fresh: false })?;
         let addresses = status.members.into_iter().map(|member| member.address).collect();
-        Ok(Self { mounted, addresses })
+        Ok(Self { mounted, addresses, is_upgraded: !status.features.is_empty() })
+    }
+
+    /// The daemon checks too, unless it is of the first release.
+    fn check_upgraded(&self, what: &str) -> Result<()> {
+        let refusal =
+            || Failure::new(format!("{what} needs the new layout; run `mendfs upgrade` first"));
+        self.is_upgraded.then_some(()).ok_or_else(refusal)
     }
 
     fn has(&self, address: &Address) -> bool {

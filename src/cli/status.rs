@@ -5,6 +5,7 @@ use super::target::TargetArgs;
 use super::{Exit, Result, print};
 use crate::daemon::control::Request;
 use crate::member::Access;
+use crate::pool::Depth;
 use crate::volume::{self, Condition, Options, Volume};
 
 /// Say whether the data is safe, and what to do if it is not
@@ -31,7 +32,10 @@ impl Status {
                 let pool = opened.pool.clone();
                 Volume::open(opened, Options::default()).map_or_else(
                     |error| volume::Status::unavailable(&pool, error.to_string()),
-                    |volume| volume.status(),
+                    |volume| {
+                        pool.prober.probe(Depth::Full);
+                        volume.status()
+                    },
                 )
             }
         };

@@ -29,8 +29,8 @@ pub const MAX_SHARDS: usize = MAX_DATA + MAX_PARITY;
 /// The longest period of any code.
 pub const MAX_PERIOD: u64 = 1 << MAX_ROW_BITS;
 
-const MAX_DATA: usize = 32;
-const MAX_PARITY: usize = 8;
+pub const MAX_DATA: usize = 32;
+pub const MAX_PARITY: usize = 8;
 /// Bounds the number of matrices in a solver. Beyond it, shards share bits of the row number.
 const MAX_ROW_BITS: usize = 8;
 
@@ -67,7 +67,7 @@ pub enum BadCode {
 }
 
 /// A code with k data and m parity shards, whose points depend on g bits of the row number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "(u8, u8, u8)", into = "(u8, u8, u8)")]
 pub struct Code {
     data: u8,

@@ -22,7 +22,7 @@ pub struct Entry {
 pub(super) struct Slot {
     pub ino: Ino,
     pub kind: Kind,
-    position: u64,
+    pub position: u64,
 }
 
 impl Entry {
@@ -117,6 +117,10 @@ fn entries<'a>(
 }
 
 impl Filesystem {
+    pub fn find(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        Ok(self.store.read(|view| find(view, directory, name))?.map(|slot| slot.ino))
+    }
+
     /// Finds a name, and holds its inode until `forget`.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
         self.store.read(|view| {

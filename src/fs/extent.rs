@@ -38,10 +38,11 @@ impl Extent {
 
     /// Whether `next` follows it in the log.
     pub fn is_continued_by(self, next: Self) -> bool {
-        (self.span.segment, self.span.end()) == (next.span.segment, next.span.offset)
+        !self.span.is_lost()
+            && (self.span.segment, self.span.end()) == (next.span.segment, next.span.offset)
     }
 
-    fn key(self, ino: Ino) -> Key {
+    pub fn key(self, ino: Ino) -> Key {
         keys::extents(ino).number(self.end())
     }
 }

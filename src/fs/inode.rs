@@ -1,5 +1,7 @@
 //! An inode as it is stored.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::cursor::LAST_DOT;
@@ -54,7 +56,7 @@ pub(super) struct Listing {
 
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Census {
-    last: u64,
+    pub last: u64,
     pub inodes: u64,
 }
 
@@ -63,17 +65,29 @@ impl Ino {
 }
 
 impl Kind {
+    const BITS: [(Self, u32); 7] = [
+        (Self::File, libc::S_IFREG),
+        (Self::Directory, libc::S_IFDIR),
+        (Self::Symlink, libc::S_IFLNK),
+        (Self::Fifo, libc::S_IFIFO),
+        (Self::Socket, libc::S_IFSOCK),
+        (Self::CharacterDevice, libc::S_IFCHR),
+        (Self::BlockDevice, libc::S_IFBLK),
+    ];
+
     pub fn of(mode: u32) -> Option<Self> {
-        Some(match mode & libc::S_IFMT {
-            libc::S_IFREG => Self::File,
-            libc::S_IFDIR => Self::Directory,
-            libc::S_IFLNK => Self::Symlink,
-            libc::S_IFIFO => Self::Fifo,
-            libc::S_IFSOCK => Self::Socket,
-            libc::S_IFCHR => Self::CharacterDevice,
-            libc::S_IFBLK => Self::BlockDevice,
-            _ => return None,
-        })
+        Self::BITS.into_iter().find(|&(_, bits)| bits == mode & libc::S_IFMT).map(|(kind, _)| kind)
+    }
+
+    /// Its part of a mode.
+    pub(super) fn bits(self) -> u32 {
+        Self::BITS[self as usize].1
+    }
+}
+
+impl Time {
+    pub(super) fn since_1970(time: Duration) -> Self {
+        Self { seconds: time.as_secs() as i64, nanos: time.subsec_nanos() }
     }
 }
 
@@ -114,6 +128,11 @@ impl Inode {
 
     pub fn is_setid(&self) -> bool {
         self.mode & (libc::S_ISUID | libc::S_ISGID) != 0
+    }
+
+    /// Whether it has extents, extended attributes, and a link's target.
+    pub(super) fn has_parts(&self) -> [bool; 3] {
+        [self.stored > 0, self.xattr_bytes > 0, self.kind() == Kind::Symlink]
     }
 
     pub(super) fn load(view: &View<'_>, ino: Ino) -> Result<Self> {

@@ -8,28 +8,43 @@ use crate::store::Key;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
+/// Starts the keys of extents.
+pub const EXTENT: u8 = b'e';
+
 /// The next inode number, and how many are in use.
 pub fn census() -> Key {
     Key::new(b'c')
 }
 
+pub fn inodes() -> Key {
+    Key::new(b'i')
+}
+
 pub fn inode(ino: Ino) -> Key {
-    Key::new(b'i').number(ino.0)
+    inodes().number(ino.0)
+}
+
+pub fn all_names() -> Key {
+    Key::new(b'n')
+}
+
+pub fn all_positions() -> Key {
+    Key::new(b'p')
 }
 
 /// A directory's entries by name.
 pub fn name(directory: Ino, name: &[u8]) -> Key {
-    Key::new(b'n').number(directory.0).bytes(name)
+    all_names().number(directory.0).bytes(name)
 }
 
 /// The same entries by position: the order in which they were made, which gives stable offsets.
 pub fn positions(directory: Ino) -> Key {
-    Key::new(b'p').number(directory.0)
+    all_positions().number(directory.0)
 }
 
 /// A file's extents, by the offset at which each ends.
 pub fn extents(ino: Ino) -> Key {
-    Key::new(b'e').number(ino.0)
+    Key::new(EXTENT).number(ino.0)
 }
 
 pub fn symlink(ino: Ino) -> Key {
@@ -48,4 +63,9 @@ pub fn unfinished() -> Key {
 /// What may still be spent on putting a file in order, by inode and then by region.
 pub fn credits() -> Key {
     Key::new(b'w')
+}
+
+/// Inodes that have lost something with a node of the tree.
+pub fn damage() -> Key {
+    Key::new(b'd')
 }

@@ -8,6 +8,7 @@ mod compact;
 mod contents;
 mod credit;
 mod cursor;
+mod damage;
 mod directory;
 mod error;
 mod extent;
@@ -19,6 +20,7 @@ mod readahead;
 mod relocate;
 mod rename;
 mod reorder;
+mod salvage;
 mod streams;
 #[cfg(test)]
 mod tests;
@@ -37,6 +39,7 @@ use crate::store::{Store, Txn};
 pub use attributes::Changes;
 use compact::Compaction;
 pub use contents::Allocation;
+use damage::Damage;
 pub use directory::Entry;
 pub use error::{Error, Result};
 pub use inode::{Inode, Kind, Time};
@@ -45,6 +48,7 @@ use lifetime::Holds;
 pub use namespace::NewNode;
 pub use rename::Rename;
 use reorder::Unsettled;
+pub use salvage::SCHEMA;
 use streams::Streams;
 pub use xattr_calls::SetXattr;
 
@@ -56,6 +60,7 @@ const METADATA_BYTES: u64 = 512;
 pub struct Filesystem {
     store: Store,
     holds: Mutex<Holds>,
+    damage: Mutex<Damage>,
     streams: Streams,
     unsettled: Mutex<Unsettled>,
     /// When a file was last written to, or else when this was opened.
@@ -89,6 +94,7 @@ impl Filesystem {
             written_at: store.pool().clock().steady().into(),
             store,
             holds: Mutex::default(),
+            damage: Mutex::default(),
             streams: Streams::default(),
             unsettled: Mutex::default(),
             written_bytes: AtomicU64::new(0),
@@ -147,7 +153,6 @@ impl Filesystem {
     }
 
     pub fn now(&self) -> Time {
-        let now = self.pool().clock().wall();
-        Time { seconds: now.as_secs() as i64, nanos: now.subsec_nanos() }
+        Time::since_1970(self.pool().clock().wall())
     }
 }

@@ -2,6 +2,7 @@
 
 use super::directory::{self, Slot};
 use super::{Error, Filesystem, Ino, Inode, Kind, Result, Time, acl, keys, lifetime};
+use crate::pool;
 use crate::store::Txn;
 
 /// The same as ext4's.
@@ -94,7 +95,11 @@ impl Filesystem {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.store.read(|view| view.get(&keys::symlink(ino)))?.ok_or(Error::Invalid)
+        self.store.read(|view| match view.get(&keys::symlink(ino))? {
+            Some(target) => Ok(target),
+            None if Inode::load(view, ino)?.kind() != Kind::Symlink => Err(Error::Invalid),
+            None => Err(pool::Error::lost("the link's target").into()),
+        })
     }
 
     fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {

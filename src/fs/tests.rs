@@ -12,7 +12,7 @@ use super::{Error, Filesystem, Ino, Kind, NewNode, Rename, directory, extent};
 use crate::code::Code;
 use crate::member::queue::{Dispatcher, Queue};
 use crate::member::{Access, Address, Directory};
-use crate::pool::{Pool, Settings};
+use crate::pool::{Blueprint, Evidence, Pool, Scheme, Settings};
 use crate::store::{Limits, Store};
 use crate::system::clock::SystemClock;
 
@@ -34,11 +34,17 @@ fn filesystem() -> (TempDir, Filesystem) {
         access: Access::Write,
         accept_rollback: false,
         parallel: false,
-        segment_bytes: Some(1 << 20),
+        evidence: Evidence::Checksums,
         notes: None,
     };
-    let pool = Pool::create(settings, Code::new(1, 1).unwrap(), &members).unwrap();
-    (place, Filesystem::create(Store::create(pool, Limits::default()), 0, 0).unwrap())
+    let scheme = Scheme { segment_bytes: Some(1 << 20), ..Scheme::default() };
+    let (code, members) = (Code::new(1, 1).unwrap(), members.into());
+    let pool =
+        Pool::create(settings, &Blueprint { code, scheme, members, fast: Vec::new() }).unwrap();
+    (
+        place,
+        Filesystem::create(Store::create(pool, Limits::default(), super::SCHEMA), 0, 0).unwrap(),
+    )
 }
 
 impl Filesystem {

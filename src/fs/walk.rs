@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::extent::{self, Extent};
 use super::{Entry, Filesystem, Ino, Inode, Kind, Result};
+use crate::code::BLOCK;
 use crate::member::SegmentId;
 use crate::pool;
 
@@ -54,18 +55,39 @@ impl Filesystem {
 
     /// The first `most` paths, from the top of the volume, of which some part cannot be read.
     pub fn unrecoverable(&self, most: usize) -> Vec<PathBuf> {
-        let (doubtful, mut paths) = (self.pool().health().unsound, BTreeSet::new());
-        if !doubtful.is_empty() {
+        let (members, mut paths) = (self.pool().members(), BTreeSet::new());
+        let doubtful = self.pool().catalog.select(|segment| members.is_unsound(segment));
+        let doubtful: BTreeSet<_> = doubtful.map(|segment| segment.id()).collect();
+        let damaged = self
+            .review_damage()
+            .inspect_err(|error| log::error!("cannot list all damage: {error}"));
+        let damaged = damaged.unwrap_or_default();
+        if !doubtful.is_empty() || !damaged.is_empty() {
             let _cut_short = self.walk(|path, found| {
+                let is_marked = found.as_ref().is_ok_and(|(ino, _)| damaged.contains(ino));
                 let read = found.and_then(|(ino, inode)| self.try_reading(ino, &inode, &doubtful));
                 // Any other error is a file that was deleted meanwhile.
-                if matches!(read, Err(super::Error::Storage(_))) {
+                if is_marked || matches!(read, Err(super::Error::Storage(_))) {
                     paths.insert(Path::new("/").join(path));
                 }
                 if paths.len() < most { Ok(()) } else { Err(()) }
             });
         }
         paths.into_iter().collect()
+    }
+
+    /// The first offset after this one whose byte lies in another block, and so may fare otherwise.
+    pub fn next_block(&self, ino: Ino, offset: u64) -> Result<u64> {
+        let next = self.store.read(|view| extent::overlapping(view, ino, offset..u64::MAX).next());
+        Ok(match next.transpose()? {
+            None => u64::MAX,
+            Some(extent) if extent.start > offset => extent.start,
+            Some(extent) if extent.span.is_lost() => extent.end(),
+            Some(extent) => {
+                let position = u64::from(extent.span.offset) + (offset - extent.start);
+                extent.end().min(offset + BLOCK as u64 - position % BLOCK as u64)
+            }
+        })
     }
 
     fn try_reading(&self, ino: Ino, inode: &Inode, doubtful: &BTreeSet<SegmentId>) -> Result<()> {

@@ -29,6 +29,17 @@ pub(super) fn names(view: &View<'_>, ino: Ino, inode: &Inode) -> Result<Vec<Vec<
         .collect()
 }
 
+/// What those that are stored count against the limit.
+pub(super) fn count(view: &View<'_>, ino: Ino) -> Result<u32> {
+    let entries = view.scan::<Vec<u8>>(keys::xattrs(ino), &keys::xattrs(ino));
+    let costs = entries.map(|entry| Ok(entry.map(|(name, value)| cost(&name, &value))?));
+    Ok(costs.sum::<Result<usize>>()? as u32)
+}
+
+fn cost(name: &[u8], value: &[u8]) -> usize {
+    MAX_TOTAL / MAX_VALUE * (name.len() + 1) + value.len()
+}
+
 /// Sets or removes a value. The caller saves the inode.
 pub(super) fn set(
     txn: &mut Txn<'_>,
@@ -38,9 +49,7 @@ pub(super) fn set(
     value: Option<&[u8]>,
 ) -> Result<()> {
     let old = get(&txn.view(), ino, inode, name)?;
-    let cost = |value: Option<&[u8]>| {
-        value.map_or(0, |value| MAX_TOTAL / MAX_VALUE * (name.len() + 1) + value.len())
-    };
+    let cost = |value: Option<&[u8]>| value.map_or(0, |value| cost(name, value));
     let total = (inode.xattr_bytes as usize).saturating_sub(cost(old.as_deref())) + cost(value);
     if total > MAX_TOTAL {
         return Err(Error::TooManyAttributes);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{
     Access, Contents, Directory, Epoch, Error, Identity, JournalId, Label, Member, MemberId, Name,
 };
-use super::{SECTOR, SegmentId, SegmentKey, VolumeId};
+use super::{Page, SECTOR, SegmentId, SegmentKey, VolumeId};
 use crate::code::ShardIndex;
 
 /// Somewhere that a member can be, and what others can do to it behind its back.
@@ -32,6 +32,7 @@ macro_rules! contract {
             an_upload_shows_only_once_committed,
             a_journal_is_its_pieces_in_order,
             deleted_objects_are_gone,
+            a_listing_goes_on_from_any_segment_wherever_shards_lie,
             a_writer_keeps_others_out_until_it_goes,
             readers_share_and_change_nothing,
             an_older_epoch_cannot_claim,
@@ -53,7 +54,12 @@ pub const IDENTITY: Identity = Identity { volume: VolumeId([7; 16]), member: Mem
 pub const JOURNAL: JournalId = JournalId { epoch: Epoch(1), checkpoint: 1 };
 
 pub fn label(epoch: u64) -> Label {
-    Label { identity: IDENTITY, epoch: Epoch(epoch), holder: format!("mount {epoch}") }
+    Label {
+        identity: IDENTITY,
+        epoch: Epoch(epoch),
+        holder: format!("mount {epoch}"),
+        subfolders: false,
+    }
 }
 
 pub fn shard(id: u64) -> Name {
@@ -67,7 +73,12 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
 }
 
 pub fn names(member: &dyn Member) -> Vec<Name> {
-    let mut names = member.list().unwrap();
+    let mut names = Vec::new();
+    let mut keep = |page| {
+        names.extend(page);
+        Ok(())
+    };
+    member.list_all(&mut keep).unwrap();
     names.sort();
     names
 }
@@ -109,6 +120,26 @@ pub fn formatting_makes_a_vacant_place_a_member(place: &impl Place) {
     drop(member);
     let other = Identity { member: MemberId(4), ..IDENTITY };
     assert_eq!(place.connect().attach(other, Access::Write), Err(Error::Missing));
+}
+
+pub fn a_listing_goes_on_from_any_segment_wherever_shards_lie(place: &impl Place) {
+    let (member, ids) = (formatted(place), (1..200).step_by(3));
+    ids.clone().step_by(4).for_each(|id| member.put(shard(id), b"old").unwrap());
+    member.claim(&Label { subfolders: true, ..label(1) }).unwrap();
+    ids.clone().for_each(|id| member.put(shard(id), b"new").unwrap());
+    assert_eq!(names(&*member), ids.clone().map(shard).collect::<Vec<_>>());
+    for from in [1, 31, 32, 33, 100, 199, 200] {
+        let Page { mut names, next } = member.list(SegmentId(from)).unwrap();
+        names.sort();
+        let within = ids.clone().filter(|&id| id >= from && next.is_none_or(|next| id < next.0));
+        assert_eq!(names, within.map(shard).collect::<Vec<_>>());
+    }
+    for id in ids {
+        let mut bytes = [0; 4];
+        assert_eq!((member.read(shard(id), 0, &mut bytes), &bytes), (Ok(3), b"new\0"));
+        member.delete(shard(id)).unwrap();
+    }
+    assert_eq!(names(&*member), []);
 }
 
 pub fn a_foreign_place_is_left_alone(place: &impl Place) {
@@ -268,7 +299,7 @@ pub fn a_wiped_member_is_vacant_and_can_be_made_again(place: &impl Place) {
     place.wipe();
     let probe = member.probe().unwrap();
     assert_eq!(probe.contents, Contents::Vacant);
-    assert!(member.read(shard(1), 0, &mut [0]).is_err() && member.list().is_err());
+    assert!(member.read(shard(1), 0, &mut [0]).is_err() && member.list(SegmentId(0)).is_err());
     assert!(member.put(shard(2), b"x").is_err() && member.put(Name::Root, b"x").is_err());
     assert!(member.append(JOURNAL, 0, &[1; SECTOR]).is_err());
     assert_eq!(contents(&*member), Contents::Vacant);

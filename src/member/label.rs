@@ -33,6 +33,9 @@ pub struct Label {
     pub epoch: Epoch,
     /// Says where that mount is, for the message that a second one gets.
     pub holder: String,
+    /// Whether that mount's shards may go into subfolders. It says so with each claim.
+    #[serde(skip)]
+    pub subfolders: bool,
 }
 
 impl Identity {

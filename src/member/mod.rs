@@ -44,6 +44,9 @@ const READ_STEP: u64 = 1 << 20;
 /// Ballast is held in multiples of this.
 pub const BALLAST_PIECE: u64 = 512 << 10;
 
+/// A page of a listing ends at the first convenient place after this many names.
+pub const PAGE_NAMES: usize = if cfg!(test) { 16 } else { 4096 };
+
 /// A flat store of named objects. Every change but a deletion is durable when its call returns.
 /// A call may take any time, so a volume makes them all through a [`queue::Queue`].
 pub trait Member: Send + Sync {
@@ -71,8 +74,8 @@ pub trait Member: Send + Sync {
     /// [`Error::Fenced`] if the member has seen a newer epoch.
     fn claim(&self, label: &Label) -> Result<()>;
 
-    /// Every committed object. Uploads in progress are not among them.
-    fn list(&self) -> Result<Vec<Name>>;
+    /// The committed shards of some segments from this one on. Uploads in progress are not among them.
+    fn list(&self, from: SegmentId) -> Result<Page>;
 
     /// Fills `buffer` from `offset`, and returns fewer bytes only at the end of the object.
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize>;
@@ -119,6 +122,17 @@ pub trait Member: Send + Sync {
         None
     }
 
+    /// Shows `visit` the names of one page after another.
+    fn list_all(&self, visit: &mut dyn FnMut(Vec<Name>) -> Result<()>) -> Result<()> {
+        let mut from = Some(SegmentId::default());
+        while let Some(start) = from {
+            let page = self.list(start)?;
+            from = page.next;
+            visit(page.names)?;
+        }
+        Ok(())
+    }
+
     fn put(&self, name: Name, bytes: &[u8]) -> Result<()> {
         let mut upload = self.create(name)?;
         upload.write(bytes)?;
@@ -130,6 +144,14 @@ pub trait Member: Send + Sync {
 pub trait Upload: Send {
     fn write(&mut self, bytes: &[u8]) -> Result<()>;
     fn commit(self: Box<Self>) -> Result<()>;
+}
+
+/// A part of a listing. The root comes with the first, and each journal with one or another.
+#[derive(Debug, Default)]
+pub struct Page {
+    pub names: Vec<Name>,
+    /// The first segment that it leaves out, which is greater than the first that it was asked for.
+    pub next: Option<SegmentId>,
 }
 
 /// Readers share a member; a writer has it alone.

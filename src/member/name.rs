@@ -40,20 +40,36 @@ pub enum Name {
 impl Name {
     /// The inverse of `to_string`, for exactly the strings that it makes.
     pub fn parse(text: &str) -> Option<Self> {
-        let hex = |digits: &str| u64::from_str_radix(digits, 16).ok();
-        let name = match text.split(['-', '.']).collect::<Vec<_>>()[..] {
-            ["root"] => Self::Root,
-            [epoch, checkpoint, "journal"] => {
-                Self::Journal(JournalId { epoch: Epoch(hex(epoch)?), checkpoint: hex(checkpoint)? })
-            }
-            [id, edition, index, "shard"] => Self::Shard(
-                SegmentKey { id: SegmentId(hex(id)?), edition: hex(edition)? },
-                ShardIndex(index.parse().ok()?),
-            ),
-            _ => return None,
-        };
-        (name.to_string() == text).then_some(name)
+        if let Some(stem) = text.strip_suffix(".shard") {
+            let (id, rest) = stem.split_once('-')?;
+            let (edition, index) = rest.split_once('-')?;
+            let key = SegmentKey {
+                id: SegmentId(number(id, 16, 10)?),
+                edition: number(edition, 16, 16)?,
+            };
+            Some(Self::Shard(key, ShardIndex(number(index, 10, 1)?.try_into().ok()?)))
+        } else if let Some(stem) = text.strip_suffix(".journal") {
+            let (epoch, checkpoint) = stem.split_once('-')?;
+            let (epoch, checkpoint) = (Epoch(number(epoch, 16, 16)?), number(checkpoint, 16, 8)?);
+            Some(Self::Journal(JournalId { epoch, checkpoint }))
+        } else {
+            (text == "root").then_some(Self::Root)
+        }
     }
+
+    pub fn segment(self) -> Option<SegmentId> {
+        match self {
+            Self::Shard(key, _) => Some(key.id),
+            Self::Root | Self::Journal(_) => None,
+        }
+    }
+}
+
+/// A number in lower case, with zeros in front only to fill `width`.
+pub(super) fn number(digits: &str, radix: u32, width: usize) -> Option<u64> {
+    let fits = digits.len() == width || (digits.len() > width && !digits.starts_with('0'));
+    let is_plain = digits.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'));
+    u64::from_str_radix(digits, radix).ok().filter(|_| fits && is_plain)
 }
 
 impl fmt::Display for Name {

@@ -52,6 +52,11 @@ impl Layout {
         frame_offset(self.rows())
     }
 
+    /// All shards together.
+    pub fn raw_bytes(self) -> u64 {
+        self.shard_bytes() * self.code.shards() as u64
+    }
+
     fn stripe_of(self, row: u64) -> Range<u64> {
         let start = row - row % u64::from(self.unit_rows);
         start..self.rows().min(start + u64::from(self.unit_rows))
@@ -111,6 +116,10 @@ pub struct Coding {
 }
 
 impl Coding {
+    pub fn from_header(header: &[u8]) -> Option<Self> {
+        envelope::unwrap(MAGIC, header).ok().map(|(coding, _)| coding)
+    }
+
     pub fn shard(self, index: ShardIndex) -> Shard {
         let mut identity = [0; HEADER];
         let identity = postcard::to_slice(&(self, index), &mut identity)

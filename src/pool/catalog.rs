@@ -5,20 +5,26 @@
 //! root that is still the newest.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
 
+use super::groups::{Group, Groups};
 use super::segment::Segment;
 use crate::code::{MAX_SHARDS, ShardIndex};
 use crate::member::{JournalId, MemberId, Name, SegmentId};
+
+/// The most segments or names that are looked at before the lock is let go.
+const BATCH: usize = if cfg!(test) { 4 } else { 1024 };
 
 pub struct Catalog(RwLock<Inner>);
 
 #[derive(Default)]
 struct Inner {
     current: BTreeMap<SegmentId, Arc<Segment>>,
+    groups: Groups,
     loose: BTreeMap<SegmentId, Vec<Arc<Segment>>>,
     version: Version,
     /// Records that differ from the last checkpoint's, with the version of the change.
@@ -26,7 +32,7 @@ struct Inner {
     /// What the last durable root, or one whose fate is unknown, may still refer to.
     superseded: Vec<(Version, Arc<Segment>)>,
     /// Objects that a listing found and nothing refers to.
-    strays: Vec<(MemberId, Name)>,
+    strays: BTreeSet<(MemberId, Name)>,
     /// Journals before this one are garbage.
     journal: JournalId,
     next_id: SegmentId,
@@ -57,16 +63,62 @@ impl Catalog {
         inner.next_id = inner.next_id.max(SegmentId(id.0.saturating_add(1)));
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.read().current.is_empty()
+    pub fn count(&self) -> usize {
+        self.0.read().current.len()
+    }
+
+    pub fn groups(&self) -> Vec<Group> {
+        self.0.read().groups.all()
+    }
+
+    /// Whether some group passes a test of its code, members and marks.
+    pub fn any(&self, test: impl Fn(&Segment) -> bool) -> bool {
+        self.groups().iter().any(|group| test(&group.sample))
+    }
+
+    /// The segments of the groups that pass such a test, in order.
+    pub fn select<F: Fn(&Segment) -> bool>(
+        &self,
+        test: F,
+    ) -> impl Iterator<Item = Arc<Segment>> + use<'_, F> {
+        let mut ids = Vec::new();
+        for Group { sample, .. } in self.groups().iter().filter(|group| test(&group.sample)) {
+            let mut after = None;
+            loop {
+                let before = ids.len();
+                ids.extend(self.0.read().groups.ids(sample, after).take(BATCH));
+                if ids.len() < before + BATCH {
+                    break;
+                }
+                after = ids.last().copied();
+            }
+        }
+        ids.sort_unstable();
+        ids.dedup();
+        ids.into_iter().filter_map(|id| self.get(id))
+    }
+
+    /// These segments, in order. Holding one keeps it from being deleted, so let it go soon.
+    pub fn range(&self, ids: impl RangeBounds<SegmentId>) -> impl Iterator<Item = Arc<Segment>> {
+        let (mut from, end) =
+            (ids.start_bound().cloned(), (Bound::Unbounded, ids.end_bound().cloned()));
+        let batches = std::iter::from_fn(move || {
+            let inner = self.0.read();
+            let batch = inner.current.range((from, Bound::Unbounded)).take(BATCH);
+            let batch: Vec<_> =
+                batch.take_while(|it| end.contains(it.0)).map(|it| it.1.clone()).collect();
+            from = Bound::Excluded(batch.last()?.id());
+            Some(batch)
+        });
+        batches.flatten()
     }
 
     /// The bytes of current shards on each member.
     pub fn stored_bytes(&self) -> BTreeMap<MemberId, u64> {
         let mut stored = BTreeMap::new();
-        for segment in self.all() {
-            for (_, member) in segment.placement() {
-                *stored.entry(member).or_default() += segment.layout().shard_bytes();
+        for group in self.groups() {
+            for (_, member) in group.sample.placement() {
+                *stored.entry(member).or_default() += group.shard_bytes;
             }
         }
         stored
@@ -78,35 +130,60 @@ impl Catalog {
 
     /// Has repair try every segment again.
     pub fn retry_unrecoverable(&self) {
-        self.all().iter().for_each(|segment| segment.set_unrecoverable(false));
+        self.select(Segment::is_unrecoverable).for_each(|it| self.set_unrecoverable(&it, false));
+    }
+
+    pub fn set_unrecoverable(&self, segment: &Segment, unrecoverable: bool) {
+        self.mark(segment, |it| it.set_unrecoverable(unrecoverable));
     }
 
     /// When the segment's repair was first held back: `now`, unless it has been before.
     /// That is stored, so that remounting does not put a deadline off.
     pub fn lacking_since(&self, segment: &Segment, now: Duration) -> Duration {
-        match segment.set_lacking_since(now.as_secs(), true) {
-            0 => {
-                self.touch(segment.id());
-                now
-            }
-            since => Duration::from_secs(since),
-        }
+        segment.lacking_since().map(Duration::from_secs).unwrap_or_else(|| {
+            self.mark(segment, |it| it.set_lacking_since(Some(now.as_secs())));
+            self.touch(segment.id());
+            now
+        })
     }
 
     /// The segment's repair is no longer held back.
     pub fn stop_waiting(&self, segment: &Segment) {
-        if segment.set_lacking_since(0, false) != 0 {
+        if segment.lacking_since().is_some() {
+            self.mark(segment, |it| it.set_lacking_since(None));
             self.touch(segment.id());
         }
     }
 
     /// Takes note of a shard that has been written again.
     pub fn rewritten(&self, segment: &Segment, index: ShardIndex) {
-        segment.set_missing(index, false);
-        if segment.set_suspect(index, false) {
+        self.set_missing(segment, index, false);
+        self.set_suspect(segment, index, false);
+        self.stop_waiting(segment);
+    }
+
+    /// These return whether anything changed.
+    pub(super) fn set_missing(&self, segment: &Segment, index: ShardIndex, missing: bool) -> bool {
+        self.mark(segment, |it| it.set_missing(index, missing))
+    }
+
+    pub(super) fn set_suspect(&self, segment: &Segment, index: ShardIndex, suspect: bool) -> bool {
+        let changed = self.mark(segment, |it| it.set_suspect(index, suspect));
+        if changed {
             self.touch(segment.id());
         }
-        self.stop_waiting(segment);
+        changed
+    }
+
+    fn mark<T>(&self, segment: &Segment, change: impl FnOnce(&Segment) -> T) -> T {
+        let inner = &mut *self.0.write();
+        if !inner.current.get(&segment.id()).is_some_and(|it| std::ptr::eq(&**it, segment)) {
+            return change(segment);
+        }
+        inner.groups.remove(segment);
+        let result = change(segment);
+        inner.groups.add(segment);
+        result
     }
 
     pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
@@ -120,11 +197,6 @@ impl Catalog {
             segment.coding.key == key && index.get() < segment.code().shards()
         };
         Some((self.get(key.id).filter(is_it)?, index))
-    }
-
-    /// Holding the result keeps dead segments from being deleted, so let it go soon.
-    pub fn all(&self) -> Vec<Arc<Segment>> {
-        self.0.read().current.values().cloned().collect()
     }
 
     /// Forgets everything, deletes nothing, and takes over all that `other` knows.
@@ -157,7 +229,7 @@ impl Catalog {
     /// Removes a segment that the durable root does not refer to.
     pub fn discard(&self, id: SegmentId) {
         let mut inner = self.0.write();
-        if let Some(old) = inner.current.remove(&id) {
+        if let Some(old) = inner.take(id) {
             inner.loose.entry(id).or_default().push(old);
         }
     }
@@ -165,12 +237,12 @@ impl Catalog {
     /// Removes a segment that a root may refer to. Its shards stay until the next durable one.
     pub fn abandon(&self, id: SegmentId) {
         let mut inner = self.0.write();
-        let old = inner.current.remove(&id);
+        let old = inner.take(id);
         inner.record_change(id, old);
     }
 
-    /// Notes that a segment's marks have changed.
-    pub(super) fn touch(&self, id: SegmentId) {
+    /// Has the next checkpoint record a segment again.
+    pub fn touch(&self, id: SegmentId) {
         self.0.write().record_change(id, None);
     }
 
@@ -198,12 +270,12 @@ impl Catalog {
         segment
     }
 
-    pub(super) fn note_strays(&self, member: MemberId, names: impl Iterator<Item = Name>) {
-        let mut inner = self.0.write();
-        let strays: Vec<_> =
-            names.filter(|&name| !inner.wants(member, name)).map(|name| (member, name)).collect();
-        inner.strays.retain(|&(holder, _)| holder != member);
-        inner.strays.extend(strays);
+    pub(super) fn note_strays(&self, member: MemberId, names: &[Name]) {
+        for names in names.chunks(BATCH) {
+            let mut inner = self.0.write();
+            let strays: Vec<_> = names.iter().filter(|&&name| !inner.wants(member, name)).collect();
+            inner.strays.extend(strays.into_iter().map(|&name| (member, name)));
+        }
     }
 
     pub(super) fn retire_journals_before(&self, journal: JournalId) {
@@ -216,7 +288,7 @@ impl Catalog {
     }
 
     pub(super) fn note_stray(&self, member: MemberId, name: Name) {
-        self.0.write().strays.push((member, name));
+        self.0.write().strays.insert((member, name));
     }
 
     /// Hands over the objects of about `most` segments that nothing refers to any more; of the
@@ -229,7 +301,7 @@ impl Catalog {
         let mut inner = self.0.write();
         let mut garbage: Vec<_> = inner
             .strays
-            .extract_if(.., |&mut (_, name)| is_due(name))
+            .extract_if(.., |&(_, name)| is_due(name))
             .take(most * MAX_SHARDS)
             .collect();
         let emptied = inner.loose.extract_if(.., |_, segments| {
@@ -251,7 +323,14 @@ impl Inner {
         if let Some(loose) = self.loose.get_mut(&segment.id()) {
             loose.retain(|other| !Arc::ptr_eq(other, &segment));
         }
-        self.current.insert(segment.id(), segment)
+        let old = self.take(segment.id());
+        self.groups.add(&segment);
+        self.current.insert(segment.id(), segment);
+        old
+    }
+
+    fn take(&mut self, id: SegmentId) -> Option<Arc<Segment>> {
+        self.current.remove(&id).inspect(|old| self.groups.remove(old))
     }
 
     fn install(&mut self, segment: Arc<Segment>) {

@@ -5,15 +5,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::discover::Visit;
+use super::groups::Group;
 use super::record::MemberRecord;
-use super::{Depth, Error, MemberState, Pool, Result, Role, Segment, departures};
-use crate::code::Code;
-use crate::member::shard::Layout;
+use super::{Depth, Error, Format, MemberState, Pool, Result, Role, Segment, departures};
+use crate::code::{BLOCK, Code, MAX_DATA};
 use crate::member::{Access, Address, MemberId, Name};
 use crate::system::text::size;
 
 /// Every member gets every root, so their number is bounded.
-const MAX_MEMBERS: usize = 256;
+pub const MAX_MEMBERS: usize = 256;
 
 /// A member, and the place that takes over from it.
 pub type Replacement = (Address, Address);
@@ -21,17 +21,27 @@ pub type Replacement = (Address, Address);
 impl Pool {
     /// Adding a member that is still leaving takes its removal back. Repeating an addition whose
     /// shards are still moving is not an error.
-    pub fn add(&self, addresses: &[Address]) -> Result<()> {
+    pub fn add(&self, addresses: &[Address], fast: bool) -> Result<()> {
+        if fast {
+            self.check_upgraded("a fast member")?;
+        }
         let resumes = self.roots.jobs().rebalance;
         let (mut known, mut new) = (Vec::new(), Vec::new());
         for address in addresses {
             match self.member_at(address) {
+                Ok(member) if member.fast != fast && member.queue.is_some() => {
+                    let kind =
+                        if member.fast { "a fast member" } else { "a member, and not a fast one" };
+                    return Err(Error::Refused(format!("{address} is already {kind}")));
+                }
                 Ok(member) if member.role != Role::Active => known.push(member),
                 Ok(member) if resumes && member.takes_shards() => {}
                 _ => new.push(address.clone()),
             }
         }
-        self.enrol(&self.prepare(&new)?)?;
+        let mut new = self.prepare(&new)?;
+        new.iter_mut().for_each(|member| member.fast = fast);
+        self.enrol(&new)?;
         known.iter().for_each(|member| self.membership.set_role(member, Role::Active));
         self.roots.set_rebalance(true);
         Ok(())
@@ -63,7 +73,9 @@ impl Pool {
                 arriving.push(new.clone());
             }
         }
-        let replacements = if arriving.is_empty() { Vec::new() } else { self.prepare(&arriving)? };
+        let mut replacements =
+            if arriving.is_empty() { Vec::new() } else { self.prepare(&arriving)? };
+        replacements.iter_mut().zip(&leaving).for_each(|(new, old)| new.fast = old.fast);
         let new_disks = in_place.iter().map(|member| self.new_disk_of(member, may_give_up));
         let new_disks = new_disks.collect::<Result<Vec<_>>>()?;
         self.check_room(leaving.iter().zip(&replacements).chain(in_place.iter().zip(&new_disks)))?;
@@ -81,26 +93,72 @@ impl Pool {
         Ok(())
     }
 
+    /// Where the width follows the members, segments that have no other place for its shard get narrower.
     pub fn remove(&self, address: &Address) -> Result<()> {
         self.roots.check_claimed()?;
-        let member = self.member_at(address)?;
-        self.check_fit(self.code(), Some(member.id), &format!("without {address}"))?;
+        let (member, members) = (self.member_at(address)?, self.members());
+        let follows = members.scheme().follows_members;
+        let code = if follows {
+            self.code_within(members.code(), Some(member.id))
+        } else {
+            members.code()
+        };
+        if !member.fast {
+            self.check_fit(code, follows, Some(member.id), &format!("without {address}"))?;
+        }
+        self.membership.set_code(code, follows);
         self.membership.set_role(&member, Role::Leaving { replacement: None });
         Ok(())
     }
 
-    pub fn reshape(&self, code: Code) -> Result<()> {
+    /// With `follows_members`, only the parity of `code` is taken.
+    pub fn reshape(&self, mut code: Code, follows_members: bool) -> Result<()> {
         self.roots.check_claimed()?;
-        if let Some(absent) = self.members().iter().find(|member| !member.takes_shards()) {
+        if follows_members {
+            self.check_upgraded("a width that follows the members")?;
+            code = Code::new(MAX_DATA, code.parity()).map_or(code, |it| self.code_within(it, None));
+        }
+        let members = self.members();
+        // The shards of a member that is out are not needed, as long as they can be decoded.
+        let is_unsettled = |member: &&Arc<MemberState>| match member.role {
+            Role::Active => member.state().is_readable() != member.takes_shards(),
+            Role::Leaving { .. } => true,
+        };
+        if let Some(member) = members.iter().find(is_unsettled) {
             return Err(Error::Refused(format!(
-                "reshaping needs every member online and staying; repair or remove {} first",
-                absent.address
+                "reshaping needs every member that is there to take writes and to stay; repair or remove {} first",
+                member.address
             )));
         }
-        self.check_fit(code, None, "with these members")?;
-        self.membership.set_code(code);
+        let margin = |segment: &Segment| members.absent(segment).len() <= segment.code().parity();
+        if !self.catalog.groups().iter().all(|group| margin(&group.sample)) {
+            return Err(members.unavailable("some segments cannot be read".into()));
+        }
+        self.check_fit(code, follows_members, None, "with these members")?;
+        self.membership.set_code(code, follows_members);
         self.roots.set_rebalance(true);
         Ok(())
+    }
+
+    /// Has the next root name the feature. Its first use comes after that root.
+    pub fn upgrade(&self) -> Result<()> {
+        self.roots.check_writable()?;
+        self.membership.advance_format(Format::Announced);
+        Ok(())
+    }
+
+    fn check_upgraded(&self, what: &str) -> Result<()> {
+        if self.members().scheme().has_classes() {
+            return Ok(());
+        }
+        Err(Error::Refused(format!("{what} needs the new layout; run `mendfs upgrade` first")))
+    }
+
+    /// The same parity, and no more shards than members take them, if that leaves one for data.
+    fn code_within(&self, code: Code, without: Option<MemberId>) -> Code {
+        let staying = self.members().takers().iter().filter(|it| Some(it.id) != without).count();
+        let data = staying.saturating_sub(code.parity()).clamp(1, code.data());
+        Code::new(data, code.parity()).unwrap_or(code)
     }
 
     /// Forgets the leaving members that hold nothing any more, and returns them once `checkpoint`
@@ -199,7 +257,13 @@ impl Pool {
         Ok(())
     }
 
-    fn check_fit(&self, code: Code, without: Option<MemberId>, when: &str) -> Result<()> {
+    fn check_fit(
+        &self,
+        code: Code,
+        follows: bool,
+        without: Option<MemberId>,
+        when: &str,
+    ) -> Result<()> {
         self.prober.measure();
         let mut staying = self.members().takers();
         staying.retain(|member| Some(member.id) != without);
@@ -210,11 +274,11 @@ impl Pool {
                 staying.len()
             )));
         }
-        let shard =
-            |segment: &Arc<Segment>| Layout::new(code, segment.layout().length()).shard_bytes();
-        let needed = self.catalog.all().iter().map(shard).sum::<u64>() * code.data() as u64;
-        let spread = self.placement().ideal_spread(code, &staying, &self.catalog.stored_bytes());
-        let room = spread.height() as u64 * code.data() as u64;
+        // Each is taken to end in half a row of padding.
+        let padding = (code.data() * BLOCK / 2) as u64;
+        let length = |group: &Group| group.length + group.count * padding;
+        let needed: u64 = self.catalog.groups().iter().map(length).sum();
+        let room = self.placement().capacity(code, follows, &staying, &self.catalog.stored_bytes());
         if needed > room {
             return Err(Error::Refused(format!(
                 "the volume holds {}, and {when} a {code} code has room for {}; delete files or add a member",

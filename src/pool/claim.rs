@@ -10,7 +10,9 @@ use super::quorum::{Answer, has_quorum};
 use super::record::Root;
 use super::{Depth, Error, Journal, MemberState, Pool, Result, State, replay};
 use crate::member::queue::Class;
-use crate::member::{self, Access, Address, Contents, Epoch, JournalId, Member, MemberId, Name};
+use crate::member::{
+    self, Access, Address, Contents, Epoch, JournalId, Member, MemberId, Name, SegmentId,
+};
 
 /// What a mount has read, and means to continue from.
 #[derive(Clone)]
@@ -58,7 +60,7 @@ impl Pool {
     /// Stores a new epoch on the members.
     pub fn claim(&self, point: &RecoveryPoint) {
         self.begin_epoch(point.epoch);
-        self.prober.probe(Depth::Full);
+        self.prober.probe(Depth::Quick);
         for error in self.prober.remake_lost(false) {
             log::warn!("cannot restore a label: {error}");
         }
@@ -82,6 +84,7 @@ impl Pool {
                     .into(),
             ));
         }
+        self.prober.probe(Depth::Full);
         let is_due = |id| point.acknowledged || id >= point.root.next_segment;
         self.io.collect(|name| matches!(name, Name::Shard(key, _) if is_due(key.id)));
         Ok(())
@@ -108,10 +111,11 @@ impl Pool {
         self.roots.set_epoch(Some(self.roots.draw_epoch(rival)));
         self.prober.probe(Depth::Quick);
         // This process may have stood still since it looked, and let another mount write.
-        let answers = self.settings.each(self.members().all().to_vec(), |member| self.ask(&member));
+        let members = self.members();
+        let answers = self.settings.each(members.iter().collect(), |member| self.ask(member));
         let is_overtaken =
             answers.iter().any(|it| matches!(it, Answer::Root(id) if id.epoch > ours));
-        if is_overtaken || !has_quorum(self.code(), &answers) {
+        if is_overtaken || !has_quorum(self.code(), &members, &answers) {
             self.roots.set_epoch(Some(ours));
             self.prober.probe(Depth::Quick);
         }
@@ -179,7 +183,7 @@ impl Pool {
             Answer::Blank => true,
         });
         let doubt = journal.doubt.or_else(|| {
-            (!has_quorum(root.code, &answers)).then(|| {
+            (!has_quorum(root.code, &members, &answers)).then(|| {
                 members.unavailable("another mount could write to the absent members".into())
             })
         });
@@ -193,7 +197,7 @@ impl Pool {
         match Root::read(&io, self.volume()) {
             // A member that has just gone gives this error too.
             Err(member::Error::Missing)
-                if !io.list().is_ok_and(|names| !names.contains(&Name::Root)) =>
+                if !io.list(SegmentId(0)).is_ok_and(|page| !page.names.contains(&Name::Root)) =>
             {
                 Answer::Silent
             }

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::error::{Error, Result};
-use super::record::{MemberRecord, Role, Root, Rot};
+use super::record::{MemberRecord, Root};
 use super::settings::Settings;
 use crate::member::queue::{Class, Queue, Queued};
 use crate::member::{
-    self, Address, Contents, Identity, Member, MemberId, Name, Probe, Site, VolumeId,
+    self, Address, Contents, Identity, Member, MemberId, Name, Page, Probe, SegmentId, Site,
+    VolumeId,
 };
 
 /// An address, and what was found there.
@@ -99,13 +100,11 @@ impl Visit {
             return None;
         };
         let member = self.io()?;
-        member
-            .attach(identity, settings.access)
-            .and_then(|()| member.list())
-            .ok()?
-            .iter()
-            .all(|name| leftovers.contains(name))
-            .then_some(identity)
+        let page =
+            member.attach(identity, settings.access).and_then(|()| member.list(SegmentId(0)));
+        let is_unused =
+            |page: Page| page.next.is_none() && page.names.iter().all(|it| leftovers.contains(it));
+        page.is_ok_and(is_unused).then_some(identity)
     }
 
     /// The record of a member that is to be made here.
@@ -123,15 +122,8 @@ impl Visit {
                 self.describe()
             )));
         }
-        Ok(MemberRecord {
-            id: identity.member,
-            address: self.address.clone(),
-            home: probe.site.home,
-            detached: false,
-            role: Role::Active,
-            errors: 0,
-            rot: Rot::default(),
-        })
+        let record = MemberRecord::new(identity.member, self.address.clone());
+        Ok(MemberRecord { home: probe.site.home, ..record })
     }
 
     /// Locks the member before reading its root, so that no other mount can move it on.

@@ -43,6 +43,13 @@ impl Error {
         Self::Member { address: address.clone(), error }
     }
 
+    pub fn lost(part: &str) -> Self {
+        Self::Unavailable {
+            what: format!("{part} was lost with a node of the metadata"),
+            absent: Vec::new(),
+        }
+    }
+
     pub fn corrupt(cause: impl ToString) -> Self {
         Self::Corrupt(cause.to_string())
     }

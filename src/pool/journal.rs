@@ -54,9 +54,13 @@ impl Journal {
     pub(super) fn new(volume: VolumeId, id: JournalId, membership: Arc<Membership>) -> Self {
         let members = membership.snapshot();
         let (code, placement) = (members.code(), Placement::of(members));
-        let online = placement.place(id.checkpoint).into_iter().filter(|it| it.online().is_some());
+        let online = placement
+            .place_usual(id.checkpoint)
+            .holders
+            .into_iter()
+            .filter(|it| it.online().is_some());
         let holders: Vec<_> = online.map(|member| member.id).collect();
-        let longest = LONGEST.min(placement.segment_bytes().div_ceil(code.data()) as u64);
+        let longest = LONGEST.min(placement.working_bytes().div_ceil(code.data()) as u64);
         let open = holders.len() >= code.data();
         Self { volume, id, code, membership, holders, open, records: 0, length: 0, longest }
     }

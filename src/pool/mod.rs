@@ -5,7 +5,7 @@
 //! | Owner | Holds |
 //! |---|---|
 //! | [`Membership`] | Each member's state. It does no I/O, and hands out snapshots |
-//! | [`Catalog`] | Segments, their marks of damage, and garbage |
+//! | [`Catalog`] | Segments, their marks of damage, running totals, and garbage |
 //! | [`Placement`] | Nothing: it is arithmetic on a snapshot of the members |
 //! | [`Roots`] | The epoch, the quorum and the pending jobs. It writes roots and starts journals |
 //! | [`SegmentIo`] | Verified reads and readahead, writes of whole segments, and deletions |
@@ -19,6 +19,7 @@ mod claim;
 mod departures;
 mod discover;
 mod error;
+mod groups;
 mod health;
 mod io;
 mod journal;
@@ -31,6 +32,7 @@ mod record;
 mod reopen;
 mod replay;
 mod roots;
+mod scheme;
 mod segment;
 mod settings;
 
@@ -42,20 +44,22 @@ use crate::code::Code;
 use crate::member::{Address, VolumeId};
 use crate::system::clock::Clock;
 pub use catalog::{Catalog, Version};
-pub use changes::Replacement;
+pub use changes::{MAX_MEMBERS, Replacement};
 pub use claim::{Position, RecoveryPoint};
 pub use error::{Error, Result};
+pub use groups::Group;
 pub use health::Health;
 pub use io::{Readahead, Rows, SegmentIo};
 pub use journal::Journal;
 pub use membership::{MemberState, Members, Membership, State};
-pub use open::Opened;
+pub use open::{Blueprint, Opened};
 pub use placement::Placement;
 pub use probe::{Depth, Prober};
 pub use record::Role;
 pub use roots::Roots;
-pub use segment::{Segment, SegmentRecord, ShardSet};
-pub use settings::Settings;
+pub use scheme::{Format, Scheme};
+pub use segment::{Segment, SegmentClass, SegmentRecord, ShardSet};
+pub use settings::{Evidence, Settings};
 
 pub struct Pool {
     pub membership: Arc<Membership>,
@@ -81,7 +85,6 @@ impl Pool {
         self.membership.snapshot()
     }
 
-    /// The code of new segments.
     pub fn code(&self) -> Code {
         self.members().code()
     }

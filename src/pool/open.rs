@@ -12,7 +12,7 @@ use super::quorum::{Answer, has_quorum};
 use super::record::{MemberRecord, PendingJobs, Root};
 use super::replay::{self, Replay};
 use super::{
-    Catalog, Depth, Error, MemberState, Membership, Pool, Prober, Result, Roots, SegmentIo,
+    Catalog, Depth, Error, MemberState, Membership, Pool, Prober, Result, Roots, Scheme, SegmentIo,
     Settings, departures, health,
 };
 use crate::code::Code;
@@ -33,14 +33,23 @@ pub struct Opened {
     pub doubt: Option<Error>,
 }
 
+/// A volume that is to be made.
+pub struct Blueprint {
+    pub code: Code,
+    pub scheme: Scheme,
+    pub members: Vec<Address>,
+    pub fast: Vec<Address>,
+}
+
 impl Pool {
     /// Labels the members. The volume exists once the first root is written.
-    pub fn create(settings: Settings, code: Code, addresses: &[Address]) -> Result<Arc<Self>> {
-        if addresses.len() < code.shards() {
+    pub fn create(settings: Settings, blueprint: &Blueprint) -> Result<Arc<Self>> {
+        let (&Blueprint { code, scheme, .. }, voters) = (blueprint, blueprint.members.len());
+        let addresses = &[&blueprint.members[..], &blueprint.fast].concat();
+        if voters < code.shards() {
             return Err(Error::Refused(format!(
-                "a {code} code needs {} members, and {} were given",
-                code.shards(),
-                addresses.len()
+                "a {code} code needs {} members, and {voters} were given",
+                code.shards()
             )));
         }
         check_new_members(&[], addresses)?;
@@ -56,10 +65,8 @@ impl Pool {
         });
         let mut members = Vec::new();
         for (member, visit) in (1..).map(MemberId).zip(visits) {
-            members.push((
-                visit.new_record(&settings, Identity { volume, member }, &[])?,
-                Some(visit),
-            ));
+            let record = visit.new_record(&settings, Identity { volume, member }, &[])?;
+            members.push((MemberRecord { fast: members.len() >= voters, ..record }, Some(visit)));
         }
         let root = Root {
             volume,
@@ -74,6 +81,7 @@ impl Pool {
                 ..PendingJobs::default()
             },
             contents: Vec::new(),
+            scheme,
         };
         let pool = Self::assemble(settings, addresses, &root, members);
         let members = pool.members();
@@ -122,9 +130,11 @@ impl Pool {
         });
         let newest =
             epochs.chain(departed.iter().map(|it| it.root.epoch)).fold(root.id.epoch, Epoch::max);
-        let quorum = has_quorum(root.code, &members.iter().map(answer).collect::<Vec<_>>());
+        members.sort_by_key(|(record, _)| record.id);
+        let answers: Vec<_> = members.iter().map(answer).collect();
 
         let pool = Self::assemble(settings, named, &root, members);
+        let quorum = has_quorum(root.code, &pool.members(), &answers);
         pool.prober.probe(Depth::Quick);
         let Replay { records: journal, proves_root: acknowledged, doubt, .. } =
             replay::read(&pool.settings, &pool.members(), &root, &rooted);
@@ -169,7 +179,7 @@ impl Pool {
             member
         };
         let members = members.into_iter().map(member).collect();
-        let membership = Arc::new(Membership::new(&settings, root.code, members, root.next_member));
+        let membership = Arc::new(Membership::new(&settings, root, members));
         let catalog = Arc::new(Catalog::new(root.next_segment));
         let roots = Arc::new(Roots::new(&settings, root, membership.clone(), catalog.clone()));
         let io =

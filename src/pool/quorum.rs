@@ -1,5 +1,6 @@
 //! Whether enough members have answered to rule out a newer state of the volume.
 
+use super::membership::Members;
 use crate::code::Code;
 use crate::member::{self, JournalId};
 
@@ -25,9 +26,10 @@ impl Answer {
 }
 
 /// Whatever was acknowledged is on k members, so it is safe to go on if fewer than k are silent.
-/// Damaged roots count as answers as far as the code covers them.
-pub fn has_quorum(code: Code, answers: &[Answer]) -> bool {
-    let count = |kind: Answer| answers.iter().filter(|&&answer| answer == kind).count();
+/// Damaged roots count as answers as far as the code covers them. There is one for each member.
+pub fn has_quorum(code: Code, members: &Members, answers: &[Answer]) -> bool {
+    let votes = || members.iter().zip(answers).filter(|(member, _)| !member.fast);
+    let count = |kind: Answer| votes().filter(|&(_, &answer)| answer == kind).count();
     let silent = count(Answer::Silent);
     let unknown = silent + count(Answer::Damaged);
     silent < code.data() && (unknown < code.data() || unknown <= code.parity())

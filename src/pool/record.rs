@@ -2,7 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::scheme::{FEATURE, Format, Scheme};
 use crate::code::Code;
+use crate::member::shard::MAX_SEGMENT;
 use crate::member::{
     self, Address, Home, JournalId, Location, Member, MemberId, Name, SegmentId, VolumeId, envelope,
 };
@@ -22,6 +24,8 @@ pub struct Root {
     pub jobs: PendingJobs,
     /// The store's own part.
     pub contents: Vec<u8>,
+    #[serde(skip)]
+    pub scheme: Scheme,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,11 +39,13 @@ pub struct MemberRecord {
     pub errors: u64,
     #[serde(skip)]
     pub rot: Rot,
+    #[serde(skip)]
+    pub fast: bool,
 }
 
-/// What follows a root's body, for each member. The first release ignores it and does not write
-/// it, so it holds only what a mount can do without.
-type Appendix = Vec<(Option<Location>, Rot)>;
+/// What follows a root's body, with an entry for each member. The first release ignores it and does
+/// not write it, so whatever a mount cannot do without needs a feature.
+type Appendix = (Vec<(Option<Location>, Rot, bool)>, Scheme);
 
 /// The shards that have been found damaged on a member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -90,12 +96,19 @@ pub struct PendingJobs {
     pub scrubbed_at: u64,
 }
 
+impl MemberRecord {
+    pub fn new(id: MemberId, address: Address) -> Self {
+        let (home, rot) = Default::default();
+        Self { id, address, home, detached: false, role: Role::Active, errors: 0, rot, fast: false }
+    }
+}
+
 impl Root {
     /// Features come first and apart, so that they can be read whatever they do to the rest.
     pub fn encode(&self) -> Vec<u8> {
-        let more = |record: &MemberRecord| (record.home.location.clone(), record.rot);
-        let appendix: Appendix = self.members.iter().map(more).collect();
-        envelope::wrap(MAGIC, &(Vec::<String>::new(), envelope::encode(&(self, appendix))))
+        let more = |record: &MemberRecord| (record.home.location.clone(), record.rot, record.fast);
+        let appendix: Appendix = (self.members.iter().map(more).collect(), self.scheme);
+        envelope::wrap(MAGIC, &(self.scheme.features(), envelope::encode(&(self, appendix))))
     }
 
     pub fn read(member: &dyn Member, volume: VolumeId) -> member::Result<Self> {
@@ -107,16 +120,30 @@ impl Root {
     }
 
     fn decode(bytes: &[u8]) -> member::Result<Self> {
-        let ((features, body), _): ((Vec<String>, Vec<u8>), _) = envelope::unwrap(MAGIC, bytes)?;
+        let ((mut features, body), _): ((Vec<String>, Vec<u8>), _) =
+            envelope::unwrap(MAGIC, bytes)?;
+        let has_classes = features.extract_if(.., |name| name == FEATURE).count() > 0;
         if !features.is_empty() {
             return Err(member::Error::Refused(format!(
                 "the volume uses features that this mendfs lacks: {features:?}; upgrade mendfs"
             )));
         }
         let (mut root, rest): (Self, _) = envelope::decode_first(&body)?;
-        let appendix: Appendix = if rest.is_empty() { Vec::new() } else { envelope::decode(rest)? };
-        for (record, more) in root.members.iter_mut().zip(appendix) {
-            (record.home.location, record.rot) = more;
+        let (members, scheme): Appendix = if rest.is_empty() && !has_classes {
+            Default::default()
+        } else {
+            envelope::decode(rest)?
+        };
+        for (record, more) in root.members.iter_mut().zip(members) {
+            (record.home.location, record.rot, record.fast) = more;
+        }
+        let format = if has_classes { Format::Classes } else { Format::First };
+        root.scheme = Scheme { format, ..scheme };
+        let sizes = Scheme::LEAST_SEGMENT..=MAX_SEGMENT;
+        if scheme.segment_bytes.is_some_and(|bytes| !sizes.contains(&bytes)) {
+            return Err(member::Error::Damaged("a root with an impossible segment size".into()));
+        } else if root.members.iter().filter(|it| !it.fast).count() < root.code.shards() {
+            return Err(member::Error::Damaged("a root with too few members".into()));
         }
         if root.journal.len() > root.code.shards() {
             return Err(member::Error::Damaged("a root with too many journal members".into()));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Opened, Pool, Result, Settings};
+use super::{Evidence, Opened, Pool, Result, Settings};
 use crate::member::queue::Class;
 use crate::member::{Access, Address, Member};
 
@@ -22,6 +22,7 @@ impl Pool {
             access: Access::Write,
             // It was meant for the members that were away at the start, not for any that left since.
             accept_rollback: false,
+            evidence: Evidence::Checksums,
             ..self.settings.clone()
         };
         let named = self.named.lock().clone();

@@ -12,6 +12,7 @@ use super::error::{Error, Result};
 use super::journal::Journal;
 use super::membership::{MemberState, Membership};
 use super::record::{PendingJobs, Root};
+use super::scheme::Format;
 use super::segment::SegmentRecord;
 use super::settings::Settings;
 use crate::member::queue::Class;
@@ -167,16 +168,18 @@ impl Roots {
             next_segment: self.catalog.next_id(),
             jobs,
             contents,
+            scheme: members.scheme(),
         };
         let stored = self.store(members.all(), root.encode());
 
         // A mount that finds only the last root knows only its members and its quorum.
         let (now, mut state) = (self.membership.snapshot(), self.state.lock());
-        let known = stored.intersection(&state.listed).count();
+        let votes = || members.voters().filter(|member| stored.contains(&member.id));
+        let known = votes().filter(|member| state.listed.contains(&member.id)).count();
         if known < state.quorum {
             return Err(now.too_few(known, state.quorum));
-        } else if stored.len() < code.data() {
-            return Err(now.too_few(stored.len(), code.data()));
+        } else if votes().count() < code.data() {
+            return Err(now.too_few(votes().count(), code.data()));
         }
         // Members may have turned out to be gone.
         now.check_writable(None)?;
@@ -185,6 +188,9 @@ impl Roots {
         (state.quorum, state.recorded) = (code.data(), Some(recorded));
         drop(state);
         self.catalog.retire_journals_before(id);
+        if root.scheme.format == Format::Announced {
+            self.membership.advance_format(Format::Classes);
+        }
         if !journal.holders().iter().all(|id| stored.contains(id)) {
             journal.close();
         }
@@ -216,7 +222,8 @@ impl Roots {
 
     pub(super) fn label(&self, member: MemberId) -> Option<Label> {
         let (identity, holder) = (self.identity(member), self.settings.holder.clone());
-        Some(Label { identity, epoch: self.epoch()?, holder })
+        let subfolders = self.membership.snapshot().scheme().has_classes();
+        Some(Label { identity, epoch: self.epoch()?, holder, subfolders })
     }
 
     /// The clock and chance keep epochs apart even between mounts that never heard of each other.

@@ -24,9 +24,18 @@ pub struct SegmentRecord {
     pub lacking_since: u64,
 }
 
+/// What a segment holds. A root lists those of the tree, and the tree all others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SegmentClass {
+    Data,
+    Metadata,
+}
+
+/// Once it is in the catalog, its marks change only through that.
 #[derive(Debug)]
 pub struct Segment {
     pub coding: Coding,
+    pub class: SegmentClass,
     shards: Box<[(MemberId, Digest)]>,
     /// Not in its member's listing. The next listing may take that back.
     missing: AtomicU64,
@@ -39,7 +48,7 @@ pub struct Segment {
 }
 
 impl Segment {
-    pub fn new(volume: VolumeId, record: SegmentRecord) -> Result<Self> {
+    pub fn new(volume: VolumeId, class: SegmentClass, record: SegmentRecord) -> Result<Self> {
         let SegmentRecord { key, layout, shards, suspect, lacking_since } = record;
         if shards.len() != layout.code().shards() || suspect.0 >> shards.len() != 0 {
             return Err(Error::corrupt(format!(
@@ -49,6 +58,7 @@ impl Segment {
         }
         Ok(Self {
             coding: Coding { volume, key, layout },
+            class,
             shards: shards.into(),
             missing: AtomicU64::new(0),
             suspect: AtomicU64::new(suspect.0),
@@ -75,6 +85,7 @@ impl Segment {
         let moved: ShardSet = moves.iter().map(|&(index, _)| index).collect();
         Self {
             coding: self.coding,
+            class: self.class,
             shards,
             missing: AtomicU64::new((self.missing() - moved).0),
             suspect: AtomicU64::new((self.suspect() - moved).0),
@@ -97,7 +108,7 @@ impl Segment {
 
     /// All its shards together.
     pub fn raw_bytes(&self) -> u64 {
-        self.layout().shard_bytes() * self.code().shards() as u64
+        self.layout().raw_bytes()
     }
 
     pub fn name(&self, index: ShardIndex) -> Name {
@@ -132,15 +143,18 @@ impl Segment {
         self.unrecoverable.load(Relaxed)
     }
 
+    /// When its repair was first held back, if it is.
+    pub fn lacking_since(&self) -> Option<u64> {
+        Some(self.lacking_since.load(Relaxed)).filter(|&since| since > 0)
+    }
+
     /// It is not stored, so each mount tries again.
-    pub fn set_unrecoverable(&self, unrecoverable: bool) {
+    pub(super) fn set_unrecoverable(&self, unrecoverable: bool) {
         self.unrecoverable.store(unrecoverable, Relaxed);
     }
 
-    /// Returns what it was. With `only_first`, a time that is set already stays.
-    pub(super) fn set_lacking_since(&self, seconds: u64, only_first: bool) -> u64 {
-        let next = |old| (old == 0 || !only_first).then_some(seconds);
-        self.lacking_since.try_update(Relaxed, Relaxed, next).unwrap_or_else(|old| old)
+    pub(super) fn set_lacking_since(&self, seconds: Option<u64>) {
+        self.lacking_since.store(seconds.unwrap_or(0), Relaxed);
     }
 
     /// These return whether anything changed.

@@ -11,6 +11,17 @@ use crate::system::in_parallel;
 /// Turns an address into a member behind its queue, with whatever keys that takes. It contacts nobody.
 pub type Connect = Arc<dyn Fn(&Address) -> member::Result<Queue> + Send + Sync>;
 
+/// What it takes to give bytes up.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Evidence {
+    /// Every member has answered, and their blocks are absent or fail their checksums.
+    Checksums,
+    /// Errors of the disks count too. A cable can cause those, so it takes a person's word.
+    ReadErrors,
+    /// They cannot be read now. Nothing that rests on this may be written.
+    Unreadable,
+}
+
 #[derive(Clone)]
 pub struct Settings {
     pub connect: Connect,
@@ -24,10 +35,10 @@ pub struct Settings {
     pub accept_rollback: bool,
     /// Go on without a few members that are locked, as by a daemon that has ended with a call stuck.
     pub pass_locked: bool,
+    /// What it takes to go on without a node that the volume needs in order to open.
+    pub evidence: Evidence,
     /// Whether work on several members goes on at the same time. A simulation does it in turn.
     pub parallel: bool,
-    /// In place of the size that suits the members.
-    pub segment_bytes: Option<usize>,
     /// Where this machine keeps its notes on members that have left.
     pub notes: Option<PathBuf>,
 }

@@ -34,10 +34,10 @@ enum Move {
 
 /// Whether `move_step` may have work to do.
 pub fn moves_pending(pool: &Pool) -> bool {
-    let code = pool.code();
+    let placement = pool.placement();
     pool.roots.jobs().rebalance
         || pool.members().iter().any(|member| member.role != Role::Active)
-        || pool.catalog.all().iter().any(|segment| segment.code() != code)
+        || pool.catalog.any(|segment| placement.is_misfit(segment))
 }
 
 impl Job<'_> {
@@ -116,29 +116,27 @@ impl Job<'_> {
     }
 
     fn required_moves(&self) -> Vec<Planned> {
-        let code = self.pool.code();
-        let plan = |segment: &Arc<Segment>| {
-            let (layout, leaving) = (segment.layout(), self.leaving(segment).len());
-            let (what, bytes) = if segment.code() != code {
-                (
-                    Move::Recode,
-                    Layout::new(code, layout.length()).shard_bytes() * code.shards() as u64,
-                )
-            } else if leaving > 0 {
-                (Move::Evacuate, layout.shard_bytes() * leaving as u64)
-            } else {
-                return None;
+        let placement = self.pool.placement();
+        let code = placement.data_code();
+        let plan = |segment: Arc<Segment>, what: Move| {
+            let bytes = match what {
+                Move::Recode => Layout::new(code, segment.layout().length()).raw_bytes(),
+                _ => segment.layout().shard_bytes() * self.leaving(&segment).len() as u64,
             };
-            Some(Planned { segment: segment.id(), what, bytes })
+            Planned { segment: segment.id(), what, bytes }
         };
-        self.pool.catalog.all().iter().filter_map(plan).collect()
+        let catalog = &self.pool.catalog;
+        let recoded = catalog.select(|it| placement.is_misfit(it)).map(|it| plan(it, Move::Recode));
+        let evacuated =
+            catalog.select(|it| !self.leaving(it).is_empty() && !placement.is_misfit(it));
+        recoded.chain(evacuated.map(|it| plan(it, Move::Evacuate))).collect()
     }
 
     fn balancing_moves(&self) -> Vec<Planned> {
         let (mut balance, members) = (Balance::new(self.pool), self.pool.members());
         let mut moves = Vec::new();
-        for segment in self.pool.catalog.all().iter().filter(|it| members.lacking(it).is_empty()) {
-            let targets = balance.plan(segment);
+        for segment in self.pool.catalog.select(|it| members.lacking(it).is_empty()) {
+            let targets = balance.plan(&segment);
             if !targets.is_empty() {
                 let bytes = targets.len() as u64 * segment.layout().shard_bytes();
                 moves.push(Planned { segment: segment.id(), what: Move::Copy(targets), bytes });
@@ -167,6 +165,7 @@ impl Job<'_> {
         let targets = match what {
             Move::Recode => return self.recode(segment),
             Move::Copy(targets) => targets,
+            Move::Evacuate if self.must_narrow(segment) => return self.recode(segment),
             Move::Evacuate => {
                 let sound = self.leaving(segment) - self.pool.members().lacking(segment);
                 if sound.is_empty() {
@@ -185,6 +184,18 @@ impl Job<'_> {
         targets.iter().try_for_each(|target| self.copy(segment, target))?;
         targets::record(self.pool, segment, &targets);
         Ok(())
+    }
+
+    /// Whether a shard of a member that is being removed has no other member to go to.
+    fn must_narrow(&self, segment: &Segment) -> bool {
+        let (members, leaving) = (self.pool.members(), self.leaving(segment));
+        let targets = targets::choose(self.pool, segment, leaving, Duration::MAX);
+        let homeless = leaving - targets.iter().map(|(index, _)| *index).collect();
+        let has_no_replacement = |index| {
+            // A replacement that has a shard of it already cannot take another.
+            segment.index_on(targets::usual(&members, segment.member(index))).is_some()
+        };
+        self.pool.placement().may_narrow(segment) && homeless.iter().any(has_no_replacement)
     }
 
     fn copy(&self, segment: &Segment, (index, target): &Target) -> Result<()> {
@@ -223,7 +234,7 @@ impl Job<'_> {
         let ahead = self.pool.io.read_ahead(segment, 0..bytes.len());
         self.pool.io.read_after(ahead.as_slice(), segment, 0, &mut bytes)?;
         drop(ahead);
-        let recoded = self.pool.io.write(segment.id(), &bytes)?;
+        let recoded = self.pool.io.write(segment.id(), segment.class, &bytes)?;
         if !recoded.suspect().is_empty() {
             return Err(self.no_room());
         }
@@ -260,10 +271,9 @@ impl Job<'_> {
 
 fn empty(member: &MemberState) -> member::Result<()> {
     let Some(io) = member.readable(Class::Background) else { return Ok(()) };
-    io.list()?
-        .into_iter()
-        .filter(|&name| name != Name::Root)
-        .try_for_each(|name| io.delete(name))?;
+    io.list_all(&mut |names| {
+        names.into_iter().filter(|&name| name != Name::Root).try_for_each(|name| io.delete(name))
+    })?;
     let has_ballast = member.space.is_some_and(|space| space.ballast.is_some());
     if has_ballast { io.hold_ballast(0) } else { Ok(()) }
 }

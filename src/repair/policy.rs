@@ -46,11 +46,8 @@ impl Policy {
     }
 
     pub(super) fn wants(&self, pool: &Pool, segment: &Segment, lacking: ShardSet) -> bool {
-        if lacking.is_empty() {
-            pool.catalog.stop_waiting(segment);
-            return false;
-        }
-        (!self.only_leaving || is_leaving(pool, segment, lacking))
+        !lacking.is_empty()
+            && (!self.only_leaving || is_leaving(pool, segment, lacking))
             && self.wait_left(pool, segment, lacking).is_none()
     }
 }

@@ -53,6 +53,10 @@ impl Progress {
         Some(Activity { task, done_bytes: done, total_bytes: done + left, seconds_left })
     }
 
+    pub(super) fn has_begun(&self, task: Task) -> bool {
+        self.tasks.lock().contains_key(&task)
+    }
+
     /// Starts a task, or corrects what it has left.
     pub(super) fn expect(&self, task: Task, left: u64) {
         self.tasks

@@ -14,12 +14,20 @@ pub struct Balance {
     placement: Placement,
     /// The bytes that each member holds beyond its share; negative if it has less.
     excess: BTreeMap<MemberId, (Arc<MemberState>, f64)>,
+    /// No member has a share. Segments get narrower as members fill up, so it is their free space
+    /// that should be even, and `excess` is the lack of that.
+    levels: bool,
 }
 
 impl Balance {
     pub fn new(pool: &Pool) -> Self {
         let (takers, stored) = (pool.members().takers(), pool.catalog.stored_bytes());
         let placement = pool.placement();
+        if pool.members().scheme().follows_members {
+            let free = placement.own_free_bytes(&takers, &stored);
+            let excess = takers.into_iter().zip(free).map(|(it, free)| (it.id, (it, -free)));
+            return Self { placement, excess: excess.collect(), levels: true };
+        }
         let held = |member: &MemberState| stored.get(&member.id).copied().unwrap_or(0) as f64;
         // Only what these members hold is shared out, not what others have yet to hand over.
         let total: f64 = takers.iter().map(|member| held(member)).sum();
@@ -29,7 +37,11 @@ impl Balance {
             let excess = held(&member) - share * height;
             (member.id, (member, excess))
         };
-        Self { placement, excess: takers.into_iter().zip(shares).map(excess).collect() }
+        Self {
+            placement,
+            excess: takers.into_iter().zip(shares).map(excess).collect(),
+            levels: false,
+        }
     }
 
     /// The moves within one segment that bring both ends nearer to their shares. They count as made.
@@ -51,12 +63,18 @@ impl Balance {
         let mut moves = Vec::new();
         for (index, giver) in segment.placement() {
             let Some(&(_, surplus)) = self.excess.get(&giver) else { continue };
-            if surplus <= 0.0 || holders[index.get()] != giver {
+            if (surplus <= 0.0 && !self.levels) || holders[index.get()] != giver {
                 continue;
             }
             for (taker, excess) in self.excess.values() {
                 let is_free = !holders.contains(&taker.id) && segment.index_on(taker.id).is_none();
-                if is_free && *excess < -size / 2.0 && surplus - excess > LEAST_GAP * size {
+                let has_room = || self.placement.spare_bytes(taker) as f64 >= size;
+                let is_short = self.levels || *excess < -size / 2.0;
+                if is_free
+                    && is_short
+                    && surplus - excess > LEAST_GAP * size
+                    && (!self.levels || has_room())
+                {
                     moves.push((surplus - excess, index, taker));
                 }
             }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::schedule::{DEPTH, Due, Schedule};
 use super::{Job, Policy, Report, Task, targets};
 use crate::member::MemberId;
-use crate::pool::{Depth, Error, MemberState, Result, Role, State};
+use crate::pool::{Depth, Error, MemberState, Result, Role, Segment, State};
 use crate::system::in_parallel;
 
 /// The most segments under way, however many members there are. Each takes a dozen threads.
@@ -64,7 +64,7 @@ impl Job<'_> {
             };
             member.role == Role::Active && now.saturating_sub(member.since) < limit
         };
-        pool.catalog.all().iter().find_map(|segment| {
+        let find = |segment: &Segment| {
             let lacking = members.lacking(segment);
             if !policy.wants(pool, segment, lacking) {
                 return None;
@@ -80,7 +80,13 @@ impl Job<'_> {
                 homeless.iter().filter_map(|index| members.get(segment.member(index)));
             let member = holders.find(|member| !is_waited_for(member))?;
             Some(format!("{}, and no other member can take its shards", member.describe()))
-        })
+        };
+        match policy.batching {
+            None => pool.catalog.groups().iter().find_map(|group| find(&group.sample)),
+            Some(_) => {
+                pool.catalog.select(|it| !members.lacking(it).is_empty()).find_map(|it| find(&it))
+            }
+        }
     }
 
     /// It makes no place anew while too many members are gone to fill it, so that directories which
@@ -112,8 +118,21 @@ impl Job<'_> {
     /// The segments that can be helped now. The last is the nearest to loss.
     fn queue(&self, policy: &Policy) -> Vec<Due> {
         let (members, mut queue, mut bytes) = (self.pool.members(), Vec::new(), 0);
-        for segment in self.pool.catalog.all() {
+        let may_need_care = |sample: &Segment| {
+            let lacking = members.lacking(sample);
+            if lacking.is_empty() {
+                return sample.lacking_since().is_some();
+            }
+            let can_be_rebuilt = !sample.is_unrecoverable()
+                && members.absent(sample).len() <= sample.code().parity()
+                && !targets::choose(self.pool, sample, lacking, policy.offline_limit).is_empty();
+            can_be_rebuilt || (policy.batching.is_some() && sample.lacking_since().is_none())
+        };
+        for segment in self.pool.catalog.select(may_need_care) {
             let (lacking, parity) = (members.lacking(&segment), segment.code().parity());
+            if lacking.is_empty() {
+                self.pool.catalog.stop_waiting(&segment);
+            }
             if !policy.wants(self.pool, &segment, lacking)
                 || segment.is_unrecoverable()
                 || members.absent(&segment).len() > parity

@@ -63,7 +63,7 @@ impl Job<'_> {
             let proved = whole && digest == segment.digest(target.0);
             let in_place = segment.member(target.0) == target.1.id;
             if !proved {
-                segment.set_unrecoverable(true);
+                self.pool.catalog.set_unrecoverable(segment, true);
             }
             let mut outcome =
                 Outcome { helper_bytes: std::mem::take(&mut fetched), ..Outcome::default() };

@@ -34,6 +34,11 @@ pub struct ScrubReport {
 }
 
 impl ScrubReport {
+    /// Where no shard was checked.
+    pub fn of_files(unrecoverable: Vec<String>, unchecked_shards: u64) -> Self {
+        Self { unrecoverable, unchecked_shards, ..Self::default() }
+    }
+
     /// `None` stands for a shard whose member is away.
     fn count(&mut self, check: &Option<member::Result<()>>, bytes: u64) {
         match check {
@@ -54,15 +59,13 @@ impl Job<'_> {
     /// them. True once it is complete.
     pub fn scrub_step(&self, policy: Option<&Policy>, tally: &mut ScrubReport) -> Result<bool> {
         let Some(from) = self.pool.roots.jobs().scrub_from else { return Ok(true) };
-        let end = *tally.end.get_or_insert_with(|| self.pool.catalog.next_id());
-        let left = self
-            .pool
-            .catalog
-            .all()
-            .into_iter()
-            .filter(|segment| (from..end).contains(&segment.id()));
-        let left: Vec<_> = left.map(|segment| (segment.id(), segment.raw_bytes())).collect();
-        self.progress.expect(Task::Scrub, left.iter().map(|&(_, bytes)| bytes).sum());
+        let catalog = &self.pool.catalog;
+        let end = *tally.end.get_or_insert_with(|| catalog.next_id());
+        let left = || catalog.range(from..end).map(|segment| (segment.id(), segment.raw_bytes()));
+        if !self.progress.has_begun(Task::Scrub) {
+            self.progress.expect(Task::Scrub, left().map(|(_, bytes)| bytes).sum());
+        }
+        let left: Vec<_> = left().take(STEP + 1).collect();
 
         let mut next = from;
         let done = left[..STEP.min(left.len())].chunks(self.width(1)).try_for_each(|batch| {
@@ -111,7 +114,7 @@ impl Job<'_> {
                 self.pool.io.read_failed(&segment, index, error);
             }
         }
-        segment.set_unrecoverable(false);
+        self.pool.catalog.set_unrecoverable(&segment, false);
         let Some(&policy) = policy else { return };
         let policy = if tally.asked { policy.urgent(None) } else { policy };
         if policy.wants(self.pool, &segment, self.pool.members().lacking(&segment)) {

@@ -33,6 +33,7 @@ pub fn choose_by(
     rank: impl Fn(MemberId) -> usize,
 ) -> Vec<Target> {
     let (members, now) = (pool.members(), pool.clock().steady());
+    let placement = Placement::of(members.clone());
     let is_given_up = |member: &MemberState| {
         member.role != Role::Active
             || member.state() == State::Failing
@@ -43,6 +44,7 @@ pub fn choose_by(
     for index in shards.iter() {
         let elsewhere = || spare(&members, segment, &holders, index, &rank);
         let target = match members.get(segment.member(index)) {
+            Some(own) if own.takes_shards() && placement.is_too_full(own, segment) => elsewhere(),
             Some(own) if own.takes_shards() => Some(own.clone()),
             Some(own) => match replacement(&members, own).filter(|it| !holders.contains(&it.id)) {
                 Some(replacement) => replacement.takes_shards().then(|| replacement.clone()),

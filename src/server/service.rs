@@ -12,13 +12,15 @@ use crate::member::remote::limits::{BEAT, CHUNK};
 use crate::member::remote::socket::Received;
 use crate::member::remote::wire::{
     self, AppendRequest, AttachRequest, BallastRequest, Beat, ClaimRequest, CollectRequest, Data,
-    DeleteRequest, Empty, FormatRequest, Hello, HelpRequest, Names, Order, Probed, ReadRequest,
-    Report, UploadPart, VERSION, malformed, shards_server::Shards, unpack,
+    DeleteRequest, Empty, FormatRequest, Hello, HelpRequest, ListRequest, Names, Order, Probed,
+    ReadRequest, Report, UploadPart, VERSION, malformed, shards_server::Shards, unpack,
 };
 use crate::member::shard::{Coding, frame_offset};
-use crate::member::{Access, Epoch, Error, Member, Name, Result, Upload, runtime};
+use crate::member::{
+    Access, Directory, Epoch, Error, Label, Member, Name, Page, Result, SegmentId, Upload, runtime,
+};
 
-const NAMES_PER_PAGE: usize = 4096;
+const NAMES_PER_MESSAGE: usize = 4096;
 const MOST_BALLAST: u64 = 1 << 30;
 
 type Answer<T> = tonic::Result<Response<T>>;
@@ -110,8 +112,9 @@ impl Shards for Service {
     }
 
     async fn claim(&self, request: Request<ClaimRequest>) -> Answer<Empty> {
-        let ClaimRequest { label, epoch } = request.into_inner();
-        self.act(move |session| session.claim(&unpack(&label)?, Epoch(epoch))).await
+        let ClaimRequest { label, epoch, subfolders } = request.into_inner();
+        let label = Label { subfolders, ..unpack(&label)? };
+        self.act(move |session| session.claim(&label, Epoch(epoch))).await
     }
 
     async fn detach(&self, _: Request<Empty>) -> Answer<Empty> {
@@ -122,10 +125,24 @@ impl Shards for Service {
         .await
     }
 
-    async fn list(&self, _: Request<Empty>) -> Answer<Self::ListStream> {
-        let names = self.on_disk(|session| session.read(|directory| directory.list())).await?;
-        let pages = stream::iter(names).map(|name| name.to_string()).chunks(NAMES_PER_PAGE);
-        Ok(Response::new(pages.map(|names| Ok(Names { names })).boxed()))
+    async fn list(&self, request: Request<ListRequest>) -> Answer<Self::ListStream> {
+        let ListRequest { from } = request.into_inner();
+        let list = move |directory: &Directory| {
+            let mut all = Page::default();
+            let mut keep = |names| {
+                all.names.extend(names);
+                Ok(())
+            };
+            match from {
+                Some(from) => directory.list(SegmentId(from)),
+                None => directory.list_all(&mut keep).map(|()| all),
+            }
+        };
+        let Page { names, next } = self.on_disk(move |session| session.read(list)).await?;
+        let parts = stream::iter(names).map(|name| name.to_string()).chunks(NAMES_PER_MESSAGE);
+        let last = next.map(|next| Names { names: Vec::new(), next: Some(next.0) });
+        let messages = parts.map(|names| Names { names, next: None }).chain(stream::iter(last));
+        Ok(Response::new(messages.map(Ok).boxed()))
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Answer<Data> {

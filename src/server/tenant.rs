@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::session::{Session, Slot, no_lease};
 use crate::member::{
-    Access, Address, Epoch, Home, Identity, JournalId, Label, Member, Name, Owner, Probe, Result,
-    Upload,
+    Access, Address, Epoch, Home, Identity, JournalId, Label, Member, Name, Owner, Page, Probe,
+    Result, SegmentId, Upload,
 };
 
 #[derive(Clone)]
@@ -42,8 +42,8 @@ impl Member for Tenant {
         self.session.claim(label, self.epoch)
     }
 
-    fn list(&self) -> Result<Vec<Name>> {
-        self.session.read(|directory| directory.list())
+    fn list(&self, from: SegmentId) -> Result<Page> {
+        self.session.read(|directory| directory.list(from))
     }
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {

@@ -1,13 +1,13 @@
 //! What befalls members, and the healing after which any m of them may be harmed again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::time::Duration;
 
 use super::disk::Fault;
 use super::world::World;
 use crate::fs::Result;
-use crate::pool::Depth;
+use crate::pool::{Depth, SegmentClass};
 use crate::volume::Condition;
 
 /// Longer than a failing member waits for its next chance.
@@ -103,6 +103,7 @@ impl World<'_> {
 
     pub fn end_faults(&mut self) {
         self.disks.iter().for_each(|disk| disk.set_fault(None));
+        self.disks.iter().for_each(|disk| disk.set_small(None));
         (0..self.disks.len()).for_each(|disk| self.delays.wake(disk));
         self.clock.advance(FORGIVENESS);
     }
@@ -141,9 +142,26 @@ impl World<'_> {
         );
         self.note_members();
         self.check_repaired();
+        self.check_totals();
         self.codes = vec![self.volume().pool().code()];
         self.harmed.clear();
         Ok(())
+    }
+
+    /// The catalog's running totals must be what a pass over it gives.
+    fn check_totals(&mut self) {
+        let (catalog, mut stored) = (self.volume().pool().catalog.clone(), BTreeMap::new());
+        let mut widths = BTreeSet::new();
+        for segment in catalog.range(..) {
+            widths.extend((segment.class == SegmentClass::Data).then(|| segment.code().data()));
+            for (_, member) in segment.placement() {
+                *stored.entry(member).or_default() += segment.layout().shard_bytes();
+            }
+        }
+        assert_eq!(catalog.stored_bytes(), stored);
+        if widths.len() > 1 {
+            self.mark("mixed widths");
+        }
     }
 
     fn is_fenced(&self) -> bool {

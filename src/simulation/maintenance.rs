@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::world::{World, some_code};
+use crate::code::Code;
 use crate::exchange::Strategy;
 use crate::fs::{Error, Result};
 use crate::pool::{self, Depth};
@@ -75,6 +76,31 @@ impl World<'_> {
         report.map(drop)
     }
 
+    /// Upgrades the volume. After that it lets a disk run out of room, or gives it room again.
+    pub fn change_layout(&mut self) -> Result<()> {
+        let scheme = self.volume().pool().members().scheme();
+        if scheme.has_classes() {
+            let disk = &self.disks[self.members[self.random.usize(..self.members.len())]];
+            let others_have_room = self.disks.iter().all(|disk| !disk.is_small());
+            let parity = self.volume().pool().code().parity();
+            let can_spare = self.volume().pool().members().voters().count() > 2 * parity + 1;
+            let reserve = 2 * self.volume().pool().placement().working_bytes()
+                / self.volume().pool().code().data();
+            disk.set_small(
+                (scheme.follows_members && others_have_room && can_spare).then_some(reserve as u64),
+            );
+            return Ok(());
+        }
+        let upgraded = self.volume().upgrade();
+        match upgraded {
+            _ if self.is_crashed() => self.mark("crash during an upgrade"),
+            Ok(()) => self.mark("upgraded"),
+            Err(_) if !self.harmed.is_empty() => return Ok(()),
+            Err(_) => {}
+        }
+        upgraded
+    }
+
     /// It may be refused, or be stuck while members are harmed. It must never lose anything.
     pub fn rearrange(&mut self) -> Result<()> {
         let old = self.members[self.random.usize(..self.members.len())];
@@ -85,16 +111,24 @@ impl World<'_> {
         let new = (0..self.disks.len()).find(is_new).map(|disk| self.address(disk));
         let (old, code, choice) =
             (self.address(old), some_code(&mut self.random), self.random.u32(..4));
+        self.disks.iter().for_each(|disk| disk.set_small(None));
         self.trace(format_args!("rearrange {choice}: {old}, {new:?}, {code}"));
+        let (fast, follows) = (self.random.u32(..5) == 0, self.random.u32(..3) == 0);
+        if self.volume().pool().members().scheme().follows_members {
+            // The quorum may then shrink to fit the members.
+            self.codes.push(Code::new(1, self.volume().pool().code().parity()).unwrap());
+        }
         let (mark, done) = match (choice, new) {
-            (0, Some(new)) => ("added", self.volume().rearrange(false, |pool| pool.add(&[new]))),
+            (0, Some(new)) => {
+                ("added", self.volume().rearrange(false, |pool| pool.add(&[new], fast)))
+            }
             (1, Some(new)) => (
                 "replaced",
                 self.volume().rearrange(true, |pool| pool.replace(&[(old, new)], false)),
             ),
             (2, _) if self.harmed.len() <= code.parity() => {
-                self.codes.push(code);
-                ("reshaped", self.volume().rearrange(false, |pool| pool.reshape(code)))
+                self.codes.push(if follows { Code::new(1, code.parity()).unwrap() } else { code });
+                ("reshaped", self.volume().rearrange(false, |pool| pool.reshape(code, follows)))
             }
             _ => ("removed", self.volume().rearrange(false, |pool| pool.remove(&old))),
         };

@@ -31,7 +31,7 @@ const STEPS: usize = 400;
 const MOST_FAILURES: usize = 10;
 
 /// What a run must have come across, or it has proved less than it claims.
-const MARKS: [&str; 27] = [
+const MARKS: [&str; 30] = [
     "crash",
     "crash during recovery",
     "crash during repair",
@@ -59,6 +59,9 @@ const MARKS: [&str; 27] = [
     "removed",
     "replaced",
     "reshaped",
+    "upgraded",
+    "crash during an upgrade",
+    "mixed widths",
 ];
 
 fn seeds() -> Range<u64> {

@@ -22,12 +22,15 @@ impl World<'_> {
             (self.volume().pool().code(), self.volume().pool().catalog.stored_bytes());
         // A member that holds nothing is not missed.
         let all_hold_shards = stored.len() == self.members.len();
-        if !self.is_crashed() && all_hold_shards && self.members.len() > code.shards() {
+        let has_fast = self.volume().pool().members().iter().any(|member| member.fast);
+        if !self.is_crashed() && !has_fast && all_hold_shards && self.members.len() > code.shards()
+        {
             self.mark("writes with more than m away");
             let count = self.random.usize(code.parity() + 1..=self.members.len() - code.data());
             self.go_on_without(count);
-            let segments = self.volume().pool().catalog.all();
-            assert!(self.is_crashed() || segments.iter().all(|it| it.suspect().is_empty()));
+            let catalog = &self.volume().pool().catalog;
+            let lacking: Vec<_> = catalog.select(|it| !it.suspect().is_empty()).collect();
+            assert!(self.is_crashed() || lacking.is_empty(), "{code}: {lacking:?}");
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use crate::code::Code;
 use crate::fs::{self, Filesystem, Ino, Result};
 use crate::member::queue::{DEADLINE, Dispatcher, Queue};
 use crate::member::{self, Access, Address, Directory};
-use crate::pool::{self, Depth, Pool, Settings};
+use crate::pool::{self, Blueprint, Depth, Evidence, Format, Pool, Scheme, Settings};
 use crate::store::Limits;
 use crate::system::SimulatedClock;
 use crate::volume::{Options, Scheduler, Volume};
@@ -29,7 +29,6 @@ pub struct World<'a> {
     pub delays: Arc<Delays>,
     power: Arc<Power>,
     marks: &'a mut BTreeMap<&'static str, u64>,
-    segment_bytes: usize,
     pub options: Options,
     volume: Option<(Arc<Volume>, Scheduler)>,
     /// For the next mount only.
@@ -52,10 +51,27 @@ pub struct World<'a> {
 }
 
 impl<'a> World<'a> {
+    /// With a code, it has just the members for that, and the first format.
     pub fn new(seed: u64, code: Option<Code>, marks: &'a mut BTreeMap<&'static str, u64>) -> Self {
+        Self::of(seed, code.map(|code| (code, Format::First)), marks)
+    }
+
+    pub fn of(
+        seed: u64,
+        kind: Option<(Code, Format)>,
+        marks: &'a mut BTreeMap<&'static str, u64>,
+    ) -> Self {
         let (mut random, power) = (Rng::with_seed(seed), Arc::new(Power::new()));
-        let spares = if code.is_none() { random.usize(..4) / 2 } else { 0 };
-        let code = code.unwrap_or_else(|| some_code(&mut random));
+        let spares = if kind.is_none() { random.usize(..4) / 2 } else { 0 };
+        let (code, format) = kind.unwrap_or_else(|| {
+            (
+                some_code(&mut random),
+                [Format::First, Format::Classes, Format::Classes][seed as usize % 3],
+            )
+        });
+        let is_varied = kind.is_none() && format == Format::Classes;
+        let follows_members = is_varied && seed % 3 == 2;
+        let fast = if is_varied { [0, 0, 0, 1, 2][seed as usize % 5] } else { 0 };
         let limits = Limits {
             memtable_bytes: 4000 << random.u32(..6),
             node_bytes: 256 << random.u32(..4),
@@ -64,13 +80,14 @@ impl<'a> World<'a> {
         let clock = Arc::<SimulatedClock>::default();
         let disks: Vec<_> =
             (0..DISKS).map(|number| SimulatedDisk::new(number, power.clone())).collect();
+        let segment_bytes = Some(32 << 10 << (2 * random.u32(..3)));
+        let scheme = Scheme { format, follows_members, segment_bytes };
         let mut world = Self {
             delays: Delays::new(seed, clock.clone(), disks.clone()),
             clock,
             disks,
             power,
             marks,
-            segment_bytes: 32 << 10 << (2 * random.u32(..3)),
             options: Options {
                 limits,
                 scrub_every: Some(Duration::from_hours(3)),
@@ -81,17 +98,21 @@ impl<'a> World<'a> {
             model: Model::new(),
             open: None,
             moments: Vec::new(),
-            members: (0..code.shards() + spares).collect(),
+            members: (0..code.shards() + spares + fast).collect(),
             codes: vec![code],
             harmed: BTreeSet::new(),
             damage: Damage::default(),
             outage: false,
             random,
         };
-        let (settings, members) = (world.settings(), world.addresses());
-        world.start(Volume::create(settings, world.options, code, &members, (0, 0)).unwrap());
+        let (settings, mut members) = (world.settings(), world.addresses());
+        let fast = members.split_off(members.len() - fast);
+        world.trace(format_args!(
+            "seed {seed}: {code} on {members:?} and {fast:?}, {scheme:?}, {limits:?}"
+        ));
+        let blueprint = Blueprint { code, scheme, members, fast };
+        world.start(Volume::create(settings, world.options, &blueprint, (0, 0)).unwrap());
         world.note_moment();
-        world.trace(format_args!("seed {seed}: {code} on {members:?}, {limits:?}"));
         world
     }
 
@@ -124,7 +145,8 @@ impl<'a> World<'a> {
             60 => self.write_beyond_parity(),
             61 => self.live_on_full_disks(),
             62..76 => self.sync(),
-            76..88 => self.do_maintenance(),
+            76..87 => self.do_maintenance(),
+            87 => self.change_layout(),
             88..93 => {
                 self.harm();
                 Ok(())
@@ -145,7 +167,7 @@ impl<'a> World<'a> {
         self.volume.as_mut().unwrap().1.run_due();
     }
 
-    fn start(&mut self, volume: Volume) {
+    pub fn start(&mut self, volume: Volume) {
         let volume = Arc::new(volume);
         self.volume = Some((volume.clone(), Scheduler::new(&volume)));
     }
@@ -262,6 +284,11 @@ impl<'a> World<'a> {
         }
     }
 
+    /// Ends the volume without saving anything.
+    pub fn stop(&mut self) {
+        (self.volume, self.open) = (None, None);
+    }
+
     /// A clean unmount and mount, with no harm in between.
     pub fn reopen(&mut self) -> Result<()> {
         self.volume().close()?;
@@ -364,7 +391,7 @@ impl<'a> World<'a> {
             access: Access::Write,
             accept_rollback: std::mem::take(&mut self.accept_rollback),
             parallel: false,
-            segment_bytes: Some(self.segment_bytes),
+            evidence: Evidence::Checksums,
             notes: None,
         }
     }
@@ -374,8 +401,8 @@ impl<'a> World<'a> {
         self.volume().close().unwrap();
         assert!(Model::of(self.fs()).unwrap() == self.model.named(None));
         assert_eq!(self.fs().statistics().unwrap().inodes as usize, self.model.named(None).0.len());
-        let segments = self.volume().pool().catalog.all();
-        let shards: usize = segments.iter().map(|segment| segment.code().shards()).sum();
+        let shards: usize =
+            self.volume().pool().catalog.range(..).map(|segment| segment.code().shards()).sum();
         assert_eq!(self.count_objects(".shard"), shards);
         assert_eq!(self.count_objects(".journal"), 0);
         // A disk that lost power alone may have brought a draft back, which the next mount removes.

@@ -21,6 +21,7 @@ const RETIRE_AFTER: Duration = Duration::from_secs(30);
 const FREE_AFTER: Duration = Duration::from_secs(5);
 
 /// The store's part of a root. The tree cannot record the segments that it lives in, so they are here.
+/// The rest of the top's pointer follows it.
 #[derive(Serialize, Deserialize)]
 pub struct Contents {
     pub top: Option<Span>,
@@ -34,7 +35,10 @@ pub struct Turn {
     under_way: Option<Checkpoint>,
     /// When the last one that succeeded was cut.
     last: Duration,
-    failed: bool,
+    /// The next one is due at once.
+    pub(super) failed: bool,
+    /// When a salvage last found that it had to wait.
+    pub(super) salvage_put_off: Option<Duration>,
 }
 
 struct Checkpoint {
@@ -150,6 +154,11 @@ impl Store {
             // The journal is closed now, so the next one has nothing to carry.
             return self.next_phase(turn);
         }
+        if ended.is_err()
+            && self.tree.take_failure().is_some_and(|it| self.salvage_if_lost(turn, it))
+        {
+            return self.next_phase(turn);
+        }
         // A deletion is the way out of a full volume, so that failure does not stop changes.
         self.stuck.store(!matches!(ended, Ok(()) | Err(Error::Full)), Relaxed);
         ended
@@ -239,7 +248,7 @@ impl Store {
     /// The segments with no live bytes. A miscount here would destroy data, so the keys must agree.
     fn confirm_dead(&self, usage: &[(SegmentId, u32)]) -> BTreeSet<SegmentId> {
         let is_unowned = |&id: &SegmentId| {
-            let owner = self.read(|view| view.owners(id).next());
+            let owner = self.read_as_it_is(|view| view.owners(id).next());
             owner
                 .inspect(|owner| {
                     log::error!("segment {id} counts as empty but is kept, because of {owner:?}")
@@ -255,6 +264,7 @@ impl Store {
         let segments = tree.live.iter().map(record).collect::<Option<_>>();
         let segments =
             segments.ok_or_else(|| Error::corrupt("a segment of the tree is unknown"))?;
-        Ok(envelope::encode(&Contents { top: tree.top, segments }))
+        let contents = envelope::encode(&Contents { top: tree.top.map(|top| top.span), segments });
+        Ok([contents, tree.top.map(tree::Pointer::rest).unwrap_or_default()].concat())
     }
 }

@@ -8,7 +8,7 @@ use crate::pool::{Error, Result};
 /// The store's own keys start with these. All others are its user's.
 pub(super) const SEGMENT: u8 = b'S';
 pub(super) const USAGE: u8 = b'U';
-const OWNER: u8 = b'O';
+pub(super) const OWNER: u8 = b'O';
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key(Vec<u8>);
@@ -47,6 +47,10 @@ impl Key {
     /// The prefix of the keys that say who refers to a segment's bytes.
     pub(super) fn owners(segment: SegmentId) -> Self {
         Self::new(OWNER).number(segment.0)
+    }
+
+    pub(super) fn owner(segment: SegmentId, offset: u32) -> Self {
+        Self::owners(segment).number(offset.into())
     }
 }
 

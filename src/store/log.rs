@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use super::Span;
 use super::lanes::{Author, Lane, Lanes};
 use crate::member::SegmentId;
-use crate::pool::{Error, Pool, Readahead, Result, Segment};
+use crate::pool::{Error, Pool, Readahead, Result, Segment, SegmentClass};
 use crate::system::Notify;
 use crate::system::memory::prefer_huge_pages;
 
@@ -193,6 +193,9 @@ impl Log {
     }
 
     pub fn pin(&self, span: Span) -> Result<Pinned> {
+        if span.is_lost() {
+            return Err(Error::lost("the place of these bytes"));
+        }
         let inner = self.inner.lock();
         let open =
             inner.open.values().map(|open| &open.buffer).find(|buffer| buffer.id == span.segment);
@@ -265,7 +268,11 @@ impl Log {
 
     fn seal(&self, buffer: &Buffer, mut done: MutexGuard<'_, bool>) -> Result<()> {
         if !*done {
-            self.pool.catalog.install(self.pool.io.write(buffer.id, &buffer.bytes.read())?);
+            self.pool.catalog.install(self.pool.io.write(
+                buffer.id,
+                SegmentClass::Data,
+                &buffer.bytes.read(),
+            )?);
             self.inner.lock().closed.remove(&buffer.id);
             *done = true;
         }

@@ -12,6 +12,7 @@ mod lanes;
 mod log;
 mod memtable;
 mod recover;
+mod salvage;
 mod space;
 mod stage;
 mod tree;
@@ -21,13 +22,13 @@ mod view;
 mod writer;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::member::SegmentId;
-use crate::pool::{Error, Pool, Result};
+use crate::pool::{Error, Evidence, Pool, Result};
 use crate::system::Notify;
 use checkpoint::Turn;
 use commit::Commits;
@@ -36,11 +37,13 @@ pub use lanes::Author;
 use log::Log;
 pub use log::Pinned;
 use memtable::Memtable;
+pub use salvage::{Salvage, Schema};
 pub use space::Victim;
+pub use tree::LostKeys;
 use tree::{Fetched, Tree};
 pub use txn::Txn;
 use usage::Usage;
-pub use view::{View, decode};
+pub use view::View;
 use writer::Standing;
 
 /// Some bytes of one segment.
@@ -69,6 +72,7 @@ impl Default for Limits {
 pub struct Store {
     pool: Arc<Pool>,
     limits: Limits,
+    schema: Schema,
     state: RwLock<State>,
     tree: Tree,
     log: Log,
@@ -83,6 +87,8 @@ pub struct Store {
     budget: AtomicI64,
     /// The last checkpoint failed, and not for lack of space.
     stuck: AtomicBool,
+    /// Counts the salvages.
+    salvages: AtomicU64,
     pub wants_checkpoint: Arc<Notify>,
 }
 
@@ -96,16 +102,20 @@ struct State {
     usage: Usage,
     /// The encoded operations that are not yet in the journal.
     pending: Vec<u8>,
+    /// It does without nodes that may not be lost, and so must never be written.
+    improvised: bool,
 }
 
 impl Store {
     /// An empty store. It exists on the members after its first checkpoint.
-    pub fn create(pool: Arc<Pool>, limits: Limits) -> Self {
+    pub fn create(pool: Arc<Pool>, limits: Limits, schema: Schema) -> Self {
         Self {
             tree: Tree::new(pool.clone(), limits),
             log: Log::new(pool.clone()),
             pool,
             limits,
+            schema,
+            salvages: AtomicU64::new(0),
             state: RwLock::default(),
             checkpoints: Mutex::default(),
             commits: Mutex::default(),
@@ -123,15 +133,39 @@ impl Store {
 
     /// Runs `read` on a state that does not change meanwhile. If it meets a node that is not in
     /// memory, that is fetched without the lock and `read` runs again; see [`View::check_whole`].
-    pub fn read<T>(&self, mut read: impl FnMut(&View<'_>) -> T) -> T {
+    /// So it does after a salvage, if the node is lost.
+    pub fn read<T>(&self, read: impl FnMut(&View<'_>) -> T) -> T {
+        self.read_with(true, read)
+    }
+
+    /// The same without a salvage, for the holder of the checkpoints' turn.
+    fn read_as_it_is<T>(&self, read: impl FnMut(&View<'_>) -> T) -> T {
+        self.read_with(false, read)
+    }
+
+    fn read_with<T>(&self, may_salvage: bool, mut read: impl FnMut(&View<'_>) -> T) -> T {
         let mut fetched = Fetched::default();
         loop {
             let result =
                 read(&View::new(&self.tree, &self.log, &self.state.read(), Some(&fetched)));
-            if !self.tree.fetch_missed(&mut fetched) {
+            if !self.fetch_missed(&mut fetched, may_salvage) {
                 return result;
             }
         }
+    }
+
+    /// False if the call has missed no node.
+    fn fetch_missed(&self, fetched: &mut Fetched, may_salvage: bool) -> bool {
+        let outcome = self.tree.fetch_missed(fetched);
+        if let Some(Err(pointer)) = outcome
+            && may_salvage
+            && self.tree.is_lost(pointer, Evidence::Checksums)
+        {
+            let turn = &mut *self.checkpoints.lock();
+            self.settle(turn);
+            self.salvage_if_lost(turn, pointer);
+        }
+        outcome.is_some()
     }
 
     /// Seals the full segments that no other thread is sealing.
@@ -170,6 +204,15 @@ impl Store {
 }
 
 impl Span {
+    /// Stands for bytes whose place is no longer known. No segment has its id.
+    pub fn lost(length: u32) -> Self {
+        Self { segment: SegmentId(0), offset: 0, length }
+    }
+
+    pub fn is_lost(self) -> bool {
+        self.segment == SegmentId(0)
+    }
+
     /// The part that starts `skip` bytes in and has `length` bytes.
     pub fn slice(self, skip: u32, length: u32) -> Self {
         Self { offset: self.offset.saturating_add(skip), length, ..self }

@@ -6,52 +6,72 @@ use std::sync::Arc;
 use super::checkpoint::Contents;
 use super::commit::Record;
 use super::key::{SEGMENT, USAGE};
-use super::{Key, Limits, State, Store, View, decode};
-use crate::member::SegmentId;
+use super::tree::{Pointer, Version};
+use super::{Key, State, Store, View};
 use crate::member::shard::MAX_SEGMENT;
-use crate::pool::{Depth, Error, Pool, Result, Segment, SegmentRecord};
+use crate::member::{SegmentId, envelope};
+use crate::pool::{Depth, Error, Evidence, Result, Segment, SegmentClass, SegmentRecord};
 
 impl Store {
-    /// `contents` is the store's part of the root, and `journal` the records that follow it.
+    /// `contents` is the store's part of the root, and `journal` the records that follow it. Where
+    /// the catalog has nodes that cannot be read and may not be lost, it fails unless it `may_improvise`.
     pub(super) fn read_from(
-        pool: Arc<Pool>,
+        self,
         contents: &[u8],
         journal: Vec<Vec<u8>>,
-        limits: Limits,
+        may_improvise: bool,
     ) -> Result<Self> {
-        let store = Self::create(pool, limits);
-        store
-            .load(&decode(contents)?)
-            .map_err(|error| store.pool.members().check_readable().err().unwrap_or(error))?;
-        store.recover(journal)?;
-        Ok(store)
+        self.load_tree(contents)?;
+        let loaded = self.load_catalog(&mut self.state.write());
+        self.recover(journal)?;
+        let Err(error) = loaded else { return Ok(self) };
+        let (members, evidence) = (self.pool.members(), self.pool.settings.evidence);
+        let salvage = |evidence| self.salvage_in(&mut self.checkpoints.lock(), evidence, true);
+        let may_improvise = may_improvise && members.check_readable().is_ok();
+        match salvage(evidence)
+            .or_else(|it| if may_improvise { salvage(Evidence::Unreadable) } else { Err(it) })
+        {
+            Ok(true) => Ok(self),
+            salvaged => Err(members.check_readable().and(salvaged).err().unwrap_or(error)),
+        }
     }
 
-    fn load(&self, contents: &Contents) -> Result<()> {
-        let mut state = State::default();
-        state.tree.top = contents.top;
-        for (record, live) in &contents.segments {
-            state.tree.live.insert(record.key.id, *live);
-            self.pool.catalog.adopt(self.segment(record.clone())?);
+    fn load_tree(&self, contents: &[u8]) -> Result<()> {
+        let (Contents { top, segments }, rest) =
+            envelope::decode_first(contents).map_err(Error::corrupt)?;
+        let top = top.map(|span| Pointer::continued(span, rest)).transpose()?;
+        let mut tree = Version { top, ..Version::default() };
+        for (record, live) in segments {
+            tree.live.insert(record.key.id, live);
+            self.pool.catalog.adopt(self.segment(SegmentClass::Metadata, record)?);
         }
+        self.state.write().tree = tree;
         if self.pool.members().check_readable().is_err() {
             // Members may still have old copies of shards that were moved to the absent ones.
             self.pool.prober.probe(Depth::Full);
         }
-        let (view, mut counts) = (View::new(&self.tree, &self.log, &state, None), BTreeMap::new());
-        for entry in view.scan(Key::new(SEGMENT), &[SEGMENT]) {
-            let segment = self.segment(entry?.1)?;
-            counts.insert(segment.id(), 0);
-            self.pool.catalog.adopt(segment);
-        }
+        Ok(())
+    }
+
+    /// After an error it has changed nothing.
+    pub(super) fn load_catalog(&self, state: &mut State) -> Result<()> {
+        let (view, mut counts) = (View::new(&self.tree, &self.log, state, None), Vec::new());
         for entry in view.scan(Key::new(USAGE), &[USAGE]) {
             let (key, live) = entry?;
-            counts.insert(SegmentId(Key::split_number(&key)?.0), live);
+            counts.push((SegmentId(Key::split_number(&key)?.0), live));
         }
-        for (id, live) in counts {
-            if live == 0 { state.usage.adjust(id, 0) } else { state.usage.load(id, live) }
+        let records = view.scan(Key::new(SEGMENT), &[SEGMENT]);
+        let segments = records.map(|entry| self.segment(SegmentClass::Data, entry?.1));
+        for segment in segments.collect::<Result<Vec<_>>>()? {
+            let at = counts.binary_search_by_key(&segment.id(), |count| count.0);
+            // The journal may have brought a newer record.
+            if self.pool.catalog.get(segment.id()).is_none() {
+                state.usage.load(&segment, at.map_or(0, |at| counts[at].1));
+                self.pool.catalog.adopt(segment);
+            }
         }
-        *self.state.write() = state;
+        // No later call needs these nodes.
+        self.tree.forget_all();
         Ok(())
     }
 
@@ -64,7 +84,7 @@ impl Store {
             for record in sealed {
                 unsealed.remove(&record.key.id);
                 state.usage.adjust(record.key.id, 0);
-                self.pool.catalog.install(self.segment(record)?);
+                self.pool.catalog.install(self.segment(SegmentClass::Data, record)?);
             }
             if let Some((id, offset, bytes)) = tail {
                 let buffer = unsealed.entry(id).or_default();
@@ -86,8 +106,8 @@ impl Store {
         Ok(())
     }
 
-    fn segment(&self, record: SegmentRecord) -> Result<Arc<Segment>> {
+    fn segment(&self, class: SegmentClass, record: SegmentRecord) -> Result<Arc<Segment>> {
         self.pool.catalog.reserve_id(record.key.id);
-        Ok(Arc::new(Segment::new(self.pool.volume(), record)?))
+        Ok(Arc::new(Segment::new(self.pool.volume(), class, record)?))
     }
 }

@@ -1,11 +1,12 @@
 //! Refuses writes that would not fit, and names the segments that are worth compacting.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::Store;
-use crate::code::BLOCK;
+use super::usage::SegmentUsage;
 use crate::member::SegmentId;
-use crate::pool::{Error, Result};
+use crate::pool::{Error, Result, Segment};
 
 /// Tiny segments are merged once there are more than this many.
 const MOST_TINY: usize = 32;
@@ -19,6 +20,9 @@ const MOST_SHORT: u64 = 4;
 /// One round of compaction moves at most this many segments' worth of bytes.
 const ROUND: u64 = 2;
 
+/// The most segments that are looked at under the lock, beside those that are passed over.
+const BATCH: usize = 2048;
+
 /// A segment whose live bytes should be written again elsewhere.
 #[derive(Clone, Copy)]
 pub struct Victim {
@@ -26,31 +30,9 @@ pub struct Victim {
     pub live: u64,
 }
 
-/// A data segment that is sealed.
-#[derive(Clone, Copy)]
-struct SegmentUsage {
-    id: SegmentId,
-    live: u64,
-    length: u64,
-    /// The most that padding adds to the segments that its bytes would move to.
-    padding: u64,
-    damaged: bool,
-}
-
-impl SegmentUsage {
-    /// Compaction starts by itself below half, so it never writes more than it frees. When space has run out, any gain will do.
-    fn is_sparse(&self, desperate: bool) -> bool {
-        self.live * 100 < self.length * if desperate { 95 } else { 50 }
-            || (desperate && self.gain() > 0)
-    }
-
-    fn as_victim(&self) -> Victim {
-        Victim { id: self.id, live: self.live }
-    }
-
-    /// What compacting it would give back at least.
-    fn gain(&self) -> u64 {
-        self.length.saturating_sub(self.live + self.padding)
+impl From<&SegmentUsage> for Victim {
+    fn from(usage: &SegmentUsage) -> Self {
+        Self { id: usage.id, live: usage.live }
     }
 }
 
@@ -92,9 +74,21 @@ impl Store {
         );
     }
 
+    /// Brings the indexes of the usage up to date. Questions are answered rightly without it, but slowly.
+    pub fn index_sealed(&self) {
+        loop {
+            let sealed = self.state.read().usage.newly_sealed(&self.pool.catalog, BATCH);
+            let patience = Duration::from_millis(10);
+            let state = (!sealed.is_empty()).then(|| self.state.try_write_for(patience));
+            let Some(mut state) = state.flatten() else { return };
+            sealed.iter().for_each(|segment| state.usage.note_sealed(segment));
+        }
+    }
+
     /// Near the end of the space, a checkpoint needs what the last one freed, and exact figures.
     pub(super) fn make_room_for_tree(&self) {
         let tree = self.state.read().tree.live_bytes();
+        let tree = (tree as f64 * self.pool.placement().metadata_weight()) as u64;
         let mut has_garbage = true;
         while has_garbage && self.pool.placement().room() < 3 * tree {
             has_garbage = self.pool.io.collect_some();
@@ -104,15 +98,15 @@ impl Store {
 
     /// What is not on the members yet, and room to write the whole tree once more.
     fn promised(&self) -> u64 {
-        let state = self.state.read();
-        self.log.unsealed_bytes()
-            + (state.recent.bytes() + state.frozen.bytes()) as u64 / 2
-            + state.tree.live_bytes()
+        let (weight, state) = (self.pool.placement().metadata_weight(), self.state.read());
+        let metadata =
+            (state.recent.bytes() + state.frozen.bytes()) as u64 / 2 + state.tree.live_bytes();
+        self.log.unsealed_bytes() + (metadata as f64 * weight) as u64
     }
 
     /// The bytes in use, and those that can still be written, with what compaction would give back.
     pub fn used_and_free(&self) -> (u64, u64) {
-        let garbage: u64 = self.usages().iter().map(SegmentUsage::gain).sum();
+        let garbage = self.state.read().usage.waste(&self.pool.catalog).gain as u64;
         let free = (self.pool.placement().room_for_all() + garbage).saturating_sub(self.promised());
         let state = self.state.read();
         (state.usage.total() + state.tree.live_bytes(), free)
@@ -120,39 +114,41 @@ impl Store {
 
     /// Whether less than this many hundredths of the volume are free.
     pub fn has_less_free_than(&self, percent: u64) -> bool {
-        let is_low = |used: u64, free: u64| free < (used + free) / 100 * percent || free == 0;
-        // The room alone takes no pass over the segments, and mostly settles it.
-        let used = self.state.read().usage.total();
-        is_low(used, self.pool.placement().room_for_all().saturating_sub(self.promised())) && {
-            let (used, free) = self.used_and_free();
-            is_low(used, free)
-        }
+        let (used, free) = self.used_and_free();
+        free < (used + free) / 100 * percent || free == 0
     }
 
     /// Whether the segments that are still in use are, all in all, more dead than alive.
     pub fn is_bloated(&self) -> bool {
-        let in_use = self.usages().into_iter().filter(|usage| usage.live > 0);
-        let (live, length) =
-            in_use.fold((0, 0), |sum, usage| (sum.0 + usage.live, sum.1 + usage.length));
-        length > 2 * live + self.pool.placement().segment_bytes() as u64
+        let excess = self.state.read().usage.waste(&self.pool.catalog).excess;
+        excess > self.pool.placement().segment_bytes() as i64
     }
 
     /// One round's worth of the segments that waste space or are damaged, the cheapest first.
     pub fn sparse_segments(&self, desperate: bool, skip: impl Fn(Victim) -> bool) -> Vec<Victim> {
-        let (mut usages, small) = (self.candidates(skip), self.small_segment_bytes() as u64);
-        usages.retain(|usage| {
-            usage.damaged || (usage.is_sparse(desperate) && (desperate || usage.length >= small))
-        });
-        usages.sort_by_key(|usage| usage.live * 1024 / usage.length);
+        let (catalog, small) = (&self.pool.catalog, self.small_segment_bytes() as u64);
+        let is_due = |usage: &SegmentUsage| usage.live > 0 && !skip(usage.into());
+        let damaged = catalog.select(Segment::is_unrecoverable);
+        let damaged = damaged.filter_map(|segment| self.state.read().usage.of(&segment));
+        let mut usages: Vec<_> = damaged.filter(is_due).take(BATCH).collect();
+        let state = self.state.read();
+        let sparse =
+            state.usage.sparse(catalog, desperate).filter(|it| desperate || it.length >= small);
+        usages.extend(sparse.filter(is_due).take(BATCH));
+        drop(state);
+        usages.sort_by_key(|usage| (usage.live_part(), usage.id));
+        usages.dedup_by_key(|usage| usage.id);
         self.round_of(usages)
     }
 
     /// One round's worth of the segments to merge. While the volume is `quiet` it takes fewer, but
     /// enough that what comes of them is not short, and is not merged again.
     pub fn short_segments(&self, quiet: bool, skip: impl Fn(Victim) -> bool) -> Vec<Victim> {
-        let (mut usages, full) =
-            (self.candidates(skip), self.pool.placement().segment_bytes() as u64);
-        usages.retain(|usage| usage.length < full / SHORT);
+        let (full, state) = (self.pool.placement().segment_bytes() as u64, self.state.read());
+        let short = state.usage.shorter(&self.pool.catalog, (full / SHORT) as u32);
+        let mut usages: Vec<_> = short.filter(|usage| !skip(usage.into())).take(BATCH).collect();
+        drop(state);
+        usages.sort_by_key(|usage| usage.id);
         let enough = if quiet { 2 * full / SHORT } else { MOST_SHORT * full };
         if usages.iter().map(|usage| usage.live).sum::<u64>() < enough {
             let (tiny, small) =
@@ -166,13 +162,10 @@ impl Store {
         Some(self.round_of(usages)).filter(|round| round.len() > 2).unwrap_or_default()
     }
 
-    fn candidates(&self, skip: impl Fn(Victim) -> bool) -> Vec<SegmentUsage> {
-        let mut usages = self.usages();
-        usages.retain(|usage| usage.live > 0 && !skip(usage.as_victim()));
-        usages
-    }
-
     fn round_of(&self, mut usages: Vec<SegmentUsage>) -> Vec<Victim> {
+        if usages.is_empty() {
+            return Vec::new();
+        }
         let room = match self.pool.placement().room_to_compact() {
             0 => self.pool.placement().room_in_ballast(),
             room => room,
@@ -182,25 +175,10 @@ impl Store {
             .min(ROUND * self.pool.placement().segment_bytes() as u64)
             .max(room.min(usages.first().map_or(0, |first| first.live)));
         usages.retain(|usage| left.checked_sub(usage.live).map(|rest| left = rest).is_some());
-        usages.iter().map(SegmentUsage::as_victim).collect()
+        usages.iter().map(Victim::from).collect()
     }
 
     pub fn live_bytes(&self, id: SegmentId) -> u64 {
         self.state.read().usage.get(id).unwrap_or(0).into()
-    }
-
-    fn usages(&self) -> Vec<SegmentUsage> {
-        let counts: Vec<_> = self.state.read().usage.iter().collect();
-        let usage = |(id, live): (SegmentId, u32)| {
-            let segment = self.pool.catalog.get(id)?;
-            Some(SegmentUsage {
-                id,
-                live: live.into(),
-                length: segment.layout().length() as u64,
-                padding: if live == 0 { 0 } else { (2 * segment.code().data() * BLOCK) as u64 },
-                damaged: segment.is_unrecoverable(),
-            })
-        };
-        counts.into_iter().filter_map(usage).collect()
     }
 }

@@ -49,6 +49,6 @@ impl Staged<'_> {
         &self,
         write: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        self.store.transact(write)
+        self.store.transact(false, write)
     }
 }

@@ -21,7 +21,8 @@ enum Op<'a> {
 pub struct Txn<'a> {
     store: &'a Store,
     state: &'a mut State,
-    fetched: &'a Fetched,
+    /// `None` on a state that is not yet shared.
+    fetched: Option<&'a Fetched>,
     undo: Vec<(Box<[u8]>, Option<Entry>)>,
     usage: Vec<(SegmentId, i64)>,
 }
@@ -34,11 +35,12 @@ impl Store {
         write: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         self.throttle()?;
-        self.transact(write)
+        self.transact(true, write)
     }
 
     pub(super) fn transact<T, E: From<Error>>(
         &self,
+        may_salvage: bool,
         mut write: impl FnMut(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         let mut fetched = Fetched::default();
@@ -48,7 +50,7 @@ impl Store {
                 return Err(Error::ReadOnly.into());
             }
             let mark = state.pending.len();
-            let mut txn = Txn::new(self, &mut state, &fetched);
+            let mut txn = Txn::new(self, &mut state, Some(&fetched));
             let result = write(&mut txn);
             if result.is_ok() && !fetched.has_missed() {
                 txn.keep();
@@ -56,7 +58,7 @@ impl Store {
             }
             txn.undo(mark);
             drop(state);
-            if !self.tree.fetch_missed(&mut fetched) {
+            if !self.fetch_missed(&mut fetched, may_salvage) {
                 return result;
             }
         }
@@ -66,8 +68,7 @@ impl Store {
     pub(super) fn replay(&self, state: &mut State, mut ops: &[u8]) -> Result<()> {
         while !ops.is_empty() {
             let (op, rest) = postcard::take_from_bytes(ops).map_err(Error::corrupt)?;
-            let unused = Fetched::default();
-            let mut txn = Txn::new(self, state, &unused);
+            let mut txn = Txn::new(self, state, None);
             txn.apply(&op);
             txn.keep();
             ops = rest;
@@ -77,13 +78,17 @@ impl Store {
 }
 
 impl<'a> Txn<'a> {
-    fn new(store: &'a Store, state: &'a mut State, fetched: &'a Fetched) -> Self {
+    pub(super) fn new(
+        store: &'a Store,
+        state: &'a mut State,
+        fetched: Option<&'a Fetched>,
+    ) -> Self {
         Self { store, state, fetched, undo: Vec::new(), usage: Vec::new() }
     }
 
     /// Sees this transaction's own changes.
     pub fn view(&self) -> View<'_> {
-        View::new(&self.store.tree, &self.store.log, self.state, Some(self.fetched))
+        View::new(&self.store.tree, &self.store.log, self.state, self.fetched)
     }
 
     pub fn put(&mut self, key: &[u8], value: &impl Serialize) {
@@ -122,19 +127,26 @@ impl<'a> Txn<'a> {
     }
 
     fn apply(&mut self, op: &Op<'_>) {
-        let owner = |span: Span| Key::owners(span.segment).number(span.offset.into());
         match *op {
             Op::Put(key, value) => self.set(key, Some(value), false),
             Op::Insert(key, value) => self.set(key, Some(value), true),
             Op::Delete(key) => self.set(key, None, false),
+            Op::Link(key, span) if span.is_lost() => {
+                self.set(key, Some(&envelope::encode(&span)), true)
+            }
+            Op::Unlink(key, span) if span.is_lost() => self.set(key, None, false),
             Op::Link(key, span) => {
                 self.set(key, Some(&envelope::encode(&span)), true);
-                self.set(&owner(span), Some(&envelope::encode(&key)), true);
+                self.set(
+                    &Key::owner(span.segment, span.offset),
+                    Some(&envelope::encode(&key)),
+                    true,
+                );
                 self.usage.push((span.segment, span.length.into()));
             }
             Op::Unlink(key, span) => {
                 self.set(key, None, false);
-                self.set(&owner(span), None, false);
+                self.set(&Key::owner(span.segment, span.offset), None, false);
                 self.usage.push((span.segment, -i64::from(span.length)));
             }
         }

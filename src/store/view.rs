@@ -19,7 +19,7 @@ pub struct View<'a> {
     fetched: Option<&'a Fetched>,
 }
 
-pub fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
+fn decode<T: DeserializeOwned>(value: &[u8]) -> Result<T> {
     envelope::decode(value).map_err(Error::corrupt)
 }
 
@@ -55,7 +55,7 @@ impl<'a> View<'a> {
         let mut layers = [&self.state.recent, &self.state.frozen]
             .map(|memtable| memtable.from(start).peekable());
         let mut cursor =
-            Some(Cursor::new(self.tree, self.state.tree.top, start, prefix.clone(), self.fetched));
+            Some(Cursor::new(self.tree, &self.state.tree, start, prefix.clone(), self.fetched));
         let mut step = move || {
             let Some(tree) = &mut cursor else { return Ok(None) };
             loop {

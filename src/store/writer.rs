@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::checkpoint::Turn;
-use super::{Limits, Store};
+use super::{Limits, Schema, Store};
 use crate::member::Access;
 use crate::pool::{Depth, Error, Opened, Position, RecoveryPoint, Result};
 
@@ -28,12 +28,14 @@ pub(super) enum Standing {
 impl Store {
     /// Returns the store and what the user should be told. Nothing is written to any member until
     /// the volume has proved readable. If it then cannot be written, it stays open for reading.
-    pub fn open(opened: Opened, limits: Limits) -> Result<(Self, Vec<String>)> {
+    pub fn open(opened: Opened, limits: Limits, schema: Schema) -> Result<(Self, Vec<String>)> {
         let Opened { pool, contents, journal, mut warnings, point, doubt } = opened;
-        let (store, at) = (Self::read_from(pool, &contents, journal, limits)?, point.position());
-        let doubt = doubt.map(|doubt| Error::InDoubt(doubt.into()));
+        let store = Self::create(pool, limits, schema).read_from(&contents, journal, true)?;
+        let at = point.position();
+        let doubt =
+            doubt.map(|doubt| Error::InDoubt(doubt.into())).or_else(|| store.improvisation());
         if doubt.is_some() || store.pool.roots.access() == Access::Read {
-            store.pool.prober.probe(Depth::Full);
+            store.pool.prober.probe(Depth::Quick);
         }
         if store.pool.roots.access() == Access::Read {
             warnings.extend(doubt.map(|doubt| format!("read-only, and {doubt}")));
@@ -85,21 +87,22 @@ impl Store {
             let Opened { pool, contents, journal, point, doubt, .. } = opened;
             if let Some(doubt) = doubt {
                 return Err(Error::InDoubt(doubt.into()));
-            } else if point.position() == at {
+            } else if point.position() == at && self.improvisation().is_none() {
                 self.pool.adopt_members(&pool);
             } else if point.position() < at {
                 let what = "the members that had the newest state are gone".into();
                 return Err(Error::InDoubt(pool.members().unavailable(what).into()));
             } else if may_reload {
-                let newer = Self::read_from(pool.clone(), &contents, journal, self.limits)?;
+                let newer = Self::create(pool.clone(), self.limits, self.schema);
+                let newer = newer.read_from(&contents, journal, false);
+                let newer = newer.map_err(|error| self.improvisation().unwrap_or(error))?;
                 self.pool.adopt_members(&pool);
                 self.replace_with(&newer);
                 at = point.position();
                 on_reload();
             } else {
-                return Err(Error::Refused(
-                    "the volume has a newer state than this mount shows; mount it again".into(),
-                ));
+                let newer = "the volume has a newer state than this mount shows; mount it again";
+                return Err(self.improvisation().unwrap_or(Error::Refused(newer.into())));
             }
             self.take_over(&point)
         });
@@ -151,6 +154,8 @@ impl Store {
     /// until a checkpoint has made it as safe as everything else.
     fn take_over(&self, point: &RecoveryPoint) -> Result<()> {
         let turn = &mut *self.checkpoints.lock();
+        assert!(self.improvisation().is_none(), "a guess is about to be written");
+        self.pool.members().check_reach()?;
         self.pool.claim(point);
         let taken = self.write_first_root(turn, point);
         if taken.is_err() {
@@ -185,5 +190,6 @@ impl Store {
         self.tree.forget_all();
         self.pool.catalog.replace_with(&newer.pool.catalog);
         self.stuck.store(false, Relaxed);
+        self.salvages.fetch_add(1, Relaxed);
     }
 }

@@ -1,6 +1,7 @@
 //! What to do about a volume that is not well, in sentences and commands.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use super::{Condition, Duty, MemberStatus, Status, Volume};
 use crate::member::Access;
@@ -19,11 +20,36 @@ pub(super) fn on_members(members: &Members, health: &Health, setting: Setting<'_
         return vec!["Another mount has taken this volume over. Leave the members as they are, and run `mendfs unmount --force` here.".into()];
     }
     if health.unreadable > 0 && members.iter().any(|member| !member.state().is_readable()) {
-        return vec!["Bring back the members that are not online. The shards that are left are kept until enough of them return.".into()];
+        return vec!["Bring back the members that are not online. The shards that are left are kept until enough of them return. `mendfs scrub` lists the files that cannot be read, and `mendfs extract` saves all that can.".into()];
     }
-    let damage = (!health.unsound.is_empty()).then(|| "More shards are damaged than the code can bear. `mendfs scrub` repairs what it can and lists the files that are lost; restore or delete those.".into());
+    let damage = (health.unsound > 0).then(|| "More shards are damaged than the code can bear. `mendfs scrub` repairs what it can and lists the files that are lost; restore or delete those.".into());
     let staying = members.iter().filter(|member| member.role == Role::Active);
-    damage.into_iter().chain(staying.filter_map(|member| on_member(member, setting))).collect()
+    let files = (health.damaged_files > 0).then(|| "Some files have lost bytes, entries or attributes with a part of the metadata. `mendfs scrub` lists them. Restore or delete each, or check it and `touch` it. What has lost its name is in lost+found.".into());
+    let on_each = staying.filter_map(|member| on_member(member, setting));
+    let narrower = without_a_spare(members, setting).filter(|_| health.lacking > 0);
+    damage.into_iter().chain(files).chain(on_each).chain(narrower).collect()
+}
+
+/// How to get back to full parity with the members that are left, where none can stand in.
+fn without_a_spare(members: &Members, Setting { point, .. }: Setting<'_>) -> Option<String> {
+    let is_away = |it: &&Arc<MemberState>| {
+        it.role == Role::Active && matches!(it.state(), State::Offline | State::Foreign)
+    };
+    let away: Vec<_> =
+        members.voters().filter(is_away).map(|it| quoted(&it.address.to_string())).collect();
+    let (left, parity) = (members.takers().len(), members.code().parity());
+    let follows = members.scheme().follows_members;
+    if away.is_empty() || left <= parity || (!follows && members.takes_whole_segments()) {
+        return None;
+    }
+    let point = point.map_or("MOUNTPOINT".into(), |point| quoted(&point.to_string_lossy()));
+    let reshape =
+        format!("`mendfs reshape --data {} --parity {parity} {point}` and then ", left - parity);
+    Some(format!(
+        "With no disk to spare, {}`mendfs remove {point} {}` gets back to full parity on the other {left} members, if they have the room.",
+        if follows { "" } else { &reshape },
+        away.join(" ")
+    ))
 }
 
 fn on_member(member: &MemberState, Setting { point, in_doubt }: Setting<'_>) -> Option<String> {

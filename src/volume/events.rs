@@ -4,7 +4,7 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use super::report::LOW_SPACE;
 use super::{Condition, Stall, Volume};
-use crate::pool::{Error, Health, State};
+use crate::pool::{Error, State};
 use crate::repair::ScrubReport;
 
 /// The events that may wait for their reader. Nothing waits for room.
@@ -56,7 +56,7 @@ impl Volume {
             // The next root settles it in a moment.
             return;
         }
-        let health = Health::of(&members, &self.pool().catalog);
+        let health = self.health(&members);
         let now = (
             Condition::of(&members, &health, obstacle.is_none()),
             health.can_lose,

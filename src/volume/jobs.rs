@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::{Duty, Volume};
 use crate::fs::Result;
-use crate::pool::Depth;
 use crate::repair::{Policy, Task, moves_pending};
 use crate::system::Notify;
 
@@ -13,8 +12,8 @@ const TICK: Duration = Duration::from_millis(500);
 
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 
-/// How often the members are listed even though nothing seems to have changed.
-const RECONCILE_EVERY: Duration = Duration::from_secs(600);
+/// How often a page of each member is listed although nothing seems to have changed.
+const PATROL_EVERY: Duration = Duration::from_secs(600);
 
 /// A job that finds nothing to do rests this many times as long as it looked.
 const IDLE_FACTOR: u32 = 100;
@@ -41,7 +40,8 @@ pub fn all(volume: &Volume) -> Vec<Job> {
     // Several, so that the disks have the next segment to write while the last ones are synced.
     let sealer = || Job { wake: store.wants_sealing().clone(), ..job("seal", seal) };
     vec![
-        probe(volume),
+        probe(),
+        list(volume),
         claim(volume),
         sealer(),
         sealer(),
@@ -54,19 +54,19 @@ pub fn all(volume: &Volume) -> Vec<Job> {
 }
 
 /// Notices what happens to the members, and tells of it. It waits for none of them.
-pub fn probe(volume: &Volume) -> Job {
-    let (mut reconciled_at, mut reviewed) = (now(volume), None);
+pub fn probe() -> Job {
+    let mut reviewed = None;
     job("probe", move |volume| {
-        let (pool, started) = (volume.pool(), now(volume));
-        let depth =
-            if started >= reconciled_at + RECONCILE_EVERY { Depth::Full } else { Depth::Quick };
-        if depth == Depth::Full {
-            reconciled_at = started;
-        }
-        pool.prober.probe_within(depth, PROBE_EVERY);
+        let pool = volume.pool();
+        pool.prober.probe_within(PROBE_EVERY);
+        volume.fs.store().index_sealed();
         volume.fs.store().review_budget();
         let seen = (
-            (pool.membership.generation(), pool.members().as_shown().reach()),
+            (
+                pool.membership.generation(),
+                pool.members().as_shown().reach(),
+                volume.fs.damaged_count(),
+            ),
             (volume.obstacle_to_writing().is_some(), pool.roots.awaits_members()),
         );
         if reviewed.replace(seen.clone()) != Some(seen) {
@@ -75,6 +75,21 @@ pub fn probe(volume: &Volume) -> Job {
         volume.review_space();
         volume.fs.expire_streams();
         PROBE_EVERY
+    })
+}
+
+/// Compares the members with the catalog, in half of its time at most.
+fn list(volume: &Volume) -> Job {
+    let mut patrolled_at = now(volume);
+    job("list", move |volume| {
+        let (prober, started) = (&volume.pool().prober, now(volume));
+        if prober.list_some() {
+            return now(volume) - started;
+        } else if started >= patrolled_at + PATROL_EVERY {
+            patrolled_at = started;
+            prober.patrol();
+        }
+        TICK
     })
 }
 
@@ -119,10 +134,15 @@ fn checkpoint(volume: &Volume) -> Duration {
 /// Deletes garbage, finishes large deletions, puts files in order, and compacts.
 fn reclaim(volume: &Volume) -> Duration {
     if !volume.fs.store().is_writer() {
-        return TICK;
+        return if volume.fs.review_damage().is_ok_and(|it| it.is_empty()) {
+            TICK
+        } else {
+            RETRY_AFTER
+        };
     }
     volume.pool().io.collect_garbage();
     let (started, finished) = (now(volume), volume.fs.finish_all());
+    let finished = volume.fs.review_damage().and(finished);
     // Order comes first: compaction would move the rest of a file that is half done, and so twice.
     let is_repairing = volume.progress.current().is_some_and(|job| job.task == Task::Repair);
     let bytes = 2 * volume.pool().placement().segment_bytes() as u64;

@@ -20,10 +20,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::code::Code;
-use crate::fs::{Filesystem, Result};
-use crate::member::Address;
-use crate::pool::{Depth, Opened, Pool, Settings};
+use crate::fs::{Filesystem, Result, SCHEMA};
+use crate::pool::{Blueprint, Depth, Health, Members, Opened, Pool, Settings};
 use crate::repair::{Policy, Progress, Report, ScrubReport, Throttle};
 use crate::store::{Limits, Store};
 use access::Invalidate;
@@ -93,18 +91,20 @@ impl Volume {
     pub fn create(
         settings: Settings,
         options: Options,
-        code: Code,
-        members: &[Address],
+        blueprint: &Blueprint,
         owner: (u32, u32),
     ) -> Result<Self> {
-        let store = Store::create(Pool::create(settings, code, members)?, options.limits);
+        let store = Store::create(Pool::create(settings, blueprint)?, options.limits, SCHEMA);
         Ok(Self::new(Filesystem::create(store, owner.0, owner.1)?, options, Vec::new()))
     }
 
     pub fn open(opened: Opened, options: Options) -> Result<Self> {
-        let (store, warnings) = Store::open(opened, options.limits)?;
+        let (store, warnings) = Store::open(opened, options.limits, SCHEMA)?;
         let volume = Self::new(Filesystem::open(store), options, warnings);
         volume.note_waiting();
+        if let Err(error) = volume.fs.review_damage() {
+            log::warn!("cannot tell yet which files are damaged: {error}");
+        }
         Ok(volume)
     }
 
@@ -128,6 +128,11 @@ impl Volume {
 
     pub fn pool(&self) -> &Pool {
         self.fs.pool()
+    }
+
+    fn health(&self, members: &Members) -> Health {
+        let damaged_files = self.fs.damaged_count() as u64;
+        Health { damaged_files, ..Health::of(members, &self.pool().catalog) }
     }
 
     pub fn totals(&self) -> Totals {

@@ -7,11 +7,11 @@ use parking_lot::MutexGuard;
 use super::{Duty, Volume};
 use crate::exchange::Strategy;
 use crate::fs::Result;
-use crate::pool::{self, Depth, Pool, Replacement, State};
+use crate::pool::{self, Depth, Evidence, Group, Pool, Replacement, Segment, SegmentClass, State};
 use crate::repair::{Job, Policy, Report, ScrubReport, Task};
 
 /// A report lists no more paths than this.
-const MOST_PATHS: usize = 10_000;
+const MOST_PATHS: usize = 100_000;
 const MOST_LOGGED_PATHS: usize = 100;
 
 impl Volume {
@@ -19,6 +19,12 @@ impl Volume {
     pub fn repair(&self, strategy: Option<Strategy>) -> Result<Report> {
         self.pool().prober.probe(Depth::Full);
         self.pool().catalog.retry_unrecoverable();
+        self.salvage(Evidence::ReadErrors);
+        if let Some(obstacle) =
+            self.fs.store().waiting_for().filter(|_| self.pool().health().unreadable > 0)
+        {
+            return Err(obstacle.into());
+        }
         let mut report = self.repair_by(&self.options.repair.urgent(strategy))?;
         let members = self.pool().members();
         let away = members.iter().filter(|member| member.state() != State::Online);
@@ -38,6 +44,7 @@ impl Volume {
         if let Ok(report) = &mut report
             && !(report.newcomers.is_empty() && report.errors.is_empty())
         {
+            self.salvage(Evidence::Checksums);
             report.unrecoverable = self.unrecoverable();
             self.keep(report);
             self.review_redundancy();
@@ -77,6 +84,16 @@ impl Volume {
     /// Checks every shard and rewrites the bad ones. It carries on a scrub that was cut short.
     pub fn scrub(&self) -> Result<ScrubReport> {
         self.pool().prober.probe(Depth::Full);
+        self.salvage(Evidence::ReadErrors);
+        let health = self.health(&self.pool().members());
+        let obstacle = self.fs.store().waiting_for().or(self.pool().roots.check_writable().err());
+        if let Some(obstacle) = obstacle.filter(|_| health.unsound + health.damaged_files > 0) {
+            log::warn!("no shard is checked or rewritten, since {obstacle}");
+            let members = self.pool().members();
+            let away = |group: &Group| group.count * members.absent(&group.sample).len() as u64;
+            let unchecked_shards = self.pool().catalog.groups().iter().map(away).sum();
+            return Ok(ScrubReport::of_files(self.unrecoverable(), unchecked_shards));
+        }
         self.working.lock().asked = true;
         self.begin_scrub()?;
         while !self.scrub_step(Some(&self.options.repair.urgent(None)))? {}
@@ -105,6 +122,7 @@ impl Volume {
         let known = tally.damaged_shards;
         let done = self.job(|job| job.scrub_step(policy, &mut tally))?;
         if done {
+            self.salvage(if tally.asked { Evidence::ReadErrors } else { Evidence::Checksums });
             tally.unrecoverable = self.unrecoverable();
         }
         assert!(tally.damaged_shards >= known, "a scrub has forgotten what it found");
@@ -147,6 +165,8 @@ impl Volume {
         };
         let errors = self.repair_by(&policy)?.errors;
         while !self.move_step(&policy)? {}
+        self.pool().io.collect_garbage();
+        self.pool().prober.measure();
         if repair && !errors.is_empty() && self.pool().health().lacking > 0 {
             return Err(pool::Error::Refused(errors.join("\n")).into());
         }
@@ -169,6 +189,26 @@ impl Volume {
         };
         // A copy that fails has marked its shard, which the second try then rebuilds.
         self.stalls.check(Duty::Move, step().or_else(|_| step()))
+    }
+
+    /// Turns the new layout on, and gives the metadata that is there its new code.
+    pub fn upgrade(&self) -> Result<()> {
+        self.rearrange(false, |pool| {
+            pool.upgrade()?;
+            self.fs.store().checkpoint()
+        })
+    }
+
+    /// If the metadata has damage beyond its parity, gives up the nodes that are lost and moves the rest.
+    fn salvage(&self, evidence: Evidence) {
+        let (members, store) = (self.pool().members(), self.fs.store());
+        let is_hurt = |it: &Segment| it.class == SegmentClass::Metadata && members.is_unsound(it);
+        if evidence.has_heard(&members)
+            && self.pool().catalog.any(is_hurt)
+            && let Err(error) = store.salvage(evidence).and_then(|_| store.checkpoint())
+        {
+            log::error!("cannot salvage the metadata: {error}");
+        }
     }
 
     fn unrecoverable(&self) -> Vec<String> {

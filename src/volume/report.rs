@@ -24,6 +24,17 @@ pub struct Status {
     pub volume: String,
     pub data: usize,
     pub parity: usize,
+    /// Segments get narrower as members fill up or go away; `data` is their greatest width.
+    #[serde(default)]
+    pub follows_members: bool,
+    /// The code of new metadata.
+    #[serde(default)]
+    pub metadata_data: usize,
+    #[serde(default)]
+    pub metadata_parity: usize,
+    /// What the volume uses that the first release lacks.
+    #[serde(default)]
+    pub features: Vec<String>,
     pub can_lose: usize,
     pub read_only: bool,
     pub kernel: String,
@@ -38,7 +49,13 @@ pub struct Status {
     pub segments: u64,
     /// Segments without all their shards.
     pub lacking_segments: u64,
+    /// Files that have lost something with a part of the metadata.
+    #[serde(default)]
+    pub damaged_files: u64,
     pub members: Vec<MemberStatus>,
+    /// Members are still being compared with the catalog, so shards may yet be found missing.
+    #[serde(default)]
+    pub listing: bool,
     pub activity: Option<Activity>,
     /// Shards have yet to move, after a change of members or code.
     pub rearranging: bool,
@@ -61,6 +78,8 @@ pub struct MemberStatus {
     /// Why it is not online.
     pub reason: Option<String>,
     pub leaving: bool,
+    #[serde(default)]
+    pub fast: bool,
     /// Damaged shards and failed calls, over its whole life.
     pub errors: u64,
     /// More of its shards have gone bad lately than chance explains.
@@ -82,11 +101,11 @@ pub struct Waiting {
 impl Condition {
     /// Whatever job is under way.
     pub(super) fn of(members: &Members, health: &Health, writes_as_asked: bool) -> Self {
-        if health.unreadable > 0 || !health.unsound.is_empty() {
+        if health.unreadable > 0 || health.unsound > 0 || health.damaged_files > 0 {
             Self::Unavailable
         } else if health.lacking > 0
             || !writes_as_asked
-            || members.count(State::Online) < members.code().shards()
+            || members.online_voters() < members.code().shards()
             || members.count(State::Lost) > 0
             || members.iter().any(|member| member.is_hung())
         {

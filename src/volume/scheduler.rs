@@ -36,7 +36,7 @@ impl Scheduler {
 
     /// For a command, which does its own work and must only notice members that hang.
     pub fn watching(volume: &Arc<Volume>) -> Self {
-        Self::of(volume, vec![jobs::probe(volume)])
+        Self::of(volume, vec![jobs::probe()])
     }
 
     pub fn start(self) -> io::Result<Running> {

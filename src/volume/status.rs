@@ -6,8 +6,8 @@ use super::advice::Setting;
 use super::report::{Condition, LOW_SPACE, MemberStatus, Status, Waiting};
 use super::{Duty, Stall, Volume, advice};
 use crate::code::kernel_name;
-use crate::member::Access;
-use crate::pool::{Depth, Health, MemberState, Members, Pool, Role};
+use crate::member::{Access, PAGE_NAMES};
+use crate::pool::{Health, MemberState, Members, Pool, Role};
 use crate::repair::{Task, moves_pending};
 
 /// How long a status waits for fresh probes, and how long in all for a root that those call for.
@@ -18,7 +18,7 @@ impl Volume {
     /// Gives the background a moment to bring the snapshot up to date. It calls no member itself.
     pub fn fresh_status(&self) -> Status {
         let (pool, started) = (self.pool(), Instant::now());
-        pool.prober.probe_within(Depth::Quick, PROBE_WAIT);
+        pool.prober.probe_within(PROBE_WAIT);
         while self.fs.store().is_writer() && pool.roots.is_dirty() && started.elapsed() < ROOT_WAIT
         {
             self.fs.store().wants_checkpoint.notify();
@@ -32,7 +32,7 @@ impl Volume {
         // Read first, so that a repair which has ended has also left its report.
         let (pool, before) = (self.pool(), self.progress.current());
         let members = pool.members().as_shown();
-        let health = Health::of(&members, &pool.catalog);
+        let health = self.health(&members);
         let activity = self.progress.current().or(before);
         let setting =
             Setting { point: self.mount_point.get().map(|it| &**it), in_doubt: self.is_in_doubt() };
@@ -104,9 +104,8 @@ impl Volume {
         let (threshold, members) = (policy.batching?.threshold, pool.members());
         let waits: Vec<Duration> = pool
             .catalog
-            .all()
-            .iter()
-            .filter_map(|segment| policy.wait_left(pool, segment, members.lacking(segment)))
+            .select(|segment| !members.lacking(segment).is_empty())
+            .filter_map(|segment| policy.wait_left(pool, &segment, members.lacking(&segment)))
             .collect();
         Some(Waiting {
             segments: waits.len() as u64,
@@ -126,12 +125,14 @@ impl Status {
     }
 
     fn of(pool: &Pool, members: &Members, health: &Health, setting: Setting<'_>) -> Self {
-        let (code, stored) = (members.code(), pool.catalog.stored_bytes());
+        let (placement, stored) = (pool.placement(), pool.catalog.stored_bytes());
+        let (code, tree_code) = (placement.data_code(), placement.tree_code());
         let status = |member: &MemberState| MemberStatus {
             address: member.address.to_string(),
             state: member.state(),
             reason: member.reason(),
             leaving: member.role != Role::Active,
+            fast: member.fast,
             errors: member.errors,
             rotting: member.rotting().is_some(),
             stored_bytes: stored.get(&member.id).copied().unwrap_or(0),
@@ -142,6 +143,12 @@ impl Status {
             volume: pool.volume().to_string(),
             data: code.data(),
             parity: code.parity(),
+            follows_members: members.scheme().follows_members,
+            metadata_data: tree_code.data(),
+            metadata_parity: tree_code.parity(),
+            features: members.scheme().features(),
+            damaged_files: health.damaged_files,
+            listing: members.is_being_listed() && health.segments > PAGE_NAMES as u64,
             can_lose: health.can_lose,
             read_only: pool.roots.is_read_only(),
             kernel: kernel_name().into(),
@@ -160,7 +167,7 @@ impl Status {
             last_scrub: None,
             scrubbed_at: pool.roots.jobs().scrubbed_at,
             stalled: Vec::new(),
-            warnings: pool.placement().warnings(),
+            warnings: placement.warnings(),
         }
     }
 }

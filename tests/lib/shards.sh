@@ -122,6 +122,16 @@ ruin() {
     spoil "$(sibling "$shard" 5)" "$row"
 }
 
+# destroy PATTERN: the same for each match in the metadata of such a volume, which has a 2+4 code.
+destroy() {
+    local found path offset index
+    found=$(grep --recursive --include '*-[01].shard' --text --byte-offset --only-matching --perl-regexp "$1" disks | cut -d : -f 1,2)
+    while IFS=: read -r path offset; do
+        overwrite "$path" "$offset"
+        for index in {2..5}; do overwrite "$(sibling "$path" "$index")" "$offset"; done
+    done <<<"$found"
+}
+
 # holds JSON FILTER: fails unless the filter gives true.
 holds() {
     [[ $(jq "$2" <<<"$1") == true ]] || fail "not true: $2, in $1"

@@ -2,23 +2,28 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
-use std::fs::{self, DirBuilder, File, Permissions};
+use std::fs::{self, DirBuilder, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt, lchown, symlink};
+use std::os::unix::fs::{
+    DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt, lchown, symlink,
+};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
 
-use crate::code::BLOCK;
-use crate::fs::{Error, Filesystem, Ino, Inode, Kind, MAX_NAME, Time};
+use super::bytes;
+use super::staging::{Staging, Step};
+use crate::fs::{Filesystem, Ino, Inode, Kind, MAX_NAME, Time};
 
-const PIECE: usize = 1 << 20;
+const PARTIAL: &str = ".partial";
 
 /// Paths are from the top of the volume.
 #[derive(Default)]
 pub struct Outcome {
     pub copied: u64,
+    /// An earlier run has copied these.
+    pub kept: u64,
     /// The volume cannot give these, or not all of them.
     pub lost: BTreeSet<PathBuf>,
     /// The destination does not take these, nor anything below them.
@@ -32,27 +37,48 @@ struct Copier<'a> {
     to: &'a Path,
     /// The first copy of each file that has several names.
     linked: HashMap<Ino, PathBuf>,
-    /// These get their modes and times, and those their new names, when all else is in place.
+    /// These get their modes and times when all else is in place.
     directories: Vec<(PathBuf, Ino, Inode)>,
-    partial: Vec<PathBuf>,
+    /// The names that were chosen in this run for copies that are not whole.
+    partial: BTreeSet<PathBuf>,
+    damaged: BTreeSet<Ino>,
+    staging: Staging,
     outcome: Outcome,
 }
 
-/// `to` must be an empty directory. It fails only if that can take nothing more.
+/// Whether this entry of the destination's top may be from an earlier run.
+pub fn may_have_made(fs: &Filesystem, name: &OsStr, status: &Metadata) -> bool {
+    let ino = fs.find(Ino::ROOT, name.as_bytes()).ok().flatten();
+    match ino.and_then(|ino| fs.attributes(ino).ok()) {
+        Some(inode) if inode.kind() == Kind::Directory => status.is_dir(),
+        Some(inode) => is_copy(status, &inode),
+        None => {
+            name.as_bytes().ends_with(PARTIAL.as_bytes())
+                || name == staging_name(fs)
+                || name == "lost+found"
+        }
+    }
+}
+
+/// It replaces nothing in `to` but its own partial copies, and fails only if that can take nothing more.
 pub fn copy(fs: &Filesystem, to: &Path) -> io::Result<Outcome> {
     let top = File::open(to)?;
+    open_up(to)?;
     let mut copier = Copier {
         fs,
         to,
         linked: HashMap::new(),
         directories: Vec::new(),
-        partial: Vec::new(),
+        partial: BTreeSet::new(),
+        damaged: fs.review_damage().map_err(io::Error::other)?,
+        staging: Staging::new(to.join(staging_name(fs)))?,
         outcome: Outcome::default(),
     };
-    fs.walk(|name, found| copier.visit(name, found.ok()))?;
-    copier.partial.iter().try_for_each(|path| mark_partial(path))?;
+    // What has been copied is worth keeping, also when the destination is full.
+    let walked = fs.walk(|name, found| copier.visit(name, found.ok()));
+    walked.and(copier.publish()).and(copier.staging.finish())?;
     while let Some((name, ino, inode)) = copier.directories.pop() {
-        copier.copy_attributes(&name, ino, &inode);
+        copier.copy_attributes(&name, &to.join(&name), ino, &inode);
     }
     rustix::fs::syncfs(top)?;
     Ok(copier.outcome)
@@ -60,133 +86,169 @@ pub fn copy(fs: &Filesystem, to: &Path) -> io::Result<Outcome> {
 
 impl Copier<'_> {
     fn visit(&mut self, name: &Path, found: Option<(Ino, Inode)>) -> io::Result<()> {
-        let Some((ino, inode)) = found else {
+        if found.as_ref().is_none_or(|(ino, _)| self.damaged.contains(ino)) {
             self.outcome.lost.insert(name.into());
-            return Ok(());
-        };
-        if name.ancestors().any(|above| self.outcome.rejected.contains(above)) {
-            return Ok(());
         }
-        match self.copy_one(name, ino, inode) {
-            Err(error) if !ends_everything(&error) => {
-                log::error!("cannot make {:?}: {error}", self.to.join(name));
-                self.outcome.rejected.insert(name.into());
-                Ok(())
-            }
-            result => result,
+        let is_rejected = name.ancestors().any(|above| self.outcome.rejected.contains(above));
+        if let Some((ino, inode)) = found.filter(|_| !is_rejected) {
+            self.copy_one(name, ino, inode).or_else(|error| self.reject(name, error))?;
         }
+        if self.staging.is_due() { self.publish() } else { Ok(()) }
+    }
+
+    fn publish(&mut self) -> io::Result<()> {
+        let failed = self.staging.publish()?;
+        self.outcome.copied = self.outcome.copied.saturating_sub(failed.len() as u64);
+        failed.into_iter().try_for_each(|(name, error)| self.reject(&name, error))
+    }
+
+    fn reject(&mut self, name: &Path, error: io::Error) -> io::Result<()> {
+        use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+        if matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem) {
+            return Err(error);
+        }
+        log::error!("cannot make {:?}: {error}", self.to.join(name));
+        self.outcome.rejected.insert(name.into());
+        Ok(())
     }
 
     /// An error is the destination's. The volume's are noted.
     fn copy_one(&mut self, name: &Path, ino: Ino, inode: Inode) -> io::Result<()> {
         let path = self.to.join(name);
-        if let Some(first) = self.linked.get(&ino) {
-            fs::hard_link(first, path)?;
-            self.outcome.copied += 1;
-            return Ok(());
-        }
-        let whole = match inode.kind() {
-            Kind::Directory => {
-                // The top is there already, and at the top of a disk so is lost+found.
-                let may_exist = ino == Ino::ROOT || name == "lost+found";
-                DirBuilder::new().recursive(may_exist).mode(0o700).create(&path)?;
-                self.directories.push((name.into(), ino, inode));
-                return Ok(());
+        let there = match path.symlink_metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            status => Some(status?),
+        };
+        match there {
+            None if inode.kind() == Kind::Directory => {
+                DirBuilder::new().mode(0o700).create(&path)?
             }
-            Kind::File => self.copy_file(ino, inode.size, &path)?,
-            Kind::Symlink => self.copy_link(ino, &path)?,
-            Kind::Fifo | Kind::Socket | Kind::CharacterDevice | Kind::BlockDevice => {
+            Some(status)
+                if inode.kind() == Kind::Directory && (status.is_dir() || ino == Ino::ROOT) =>
+            {
+                open_up(&path)?
+            }
+            Some(status) if is_copy(&status, &inode) => self.outcome.kept += 1,
+            Some(_) => return Err(io::Error::other("something else is there, and is left alone")),
+            None if let Some(first) = self.linked.get(&ino) => {
+                self.staging.plan(name, Step::Link { first: first.clone(), to: path.clone() });
+                let earlier = self.earlier_partial(name, &inode);
+                earlier.into_iter().for_each(|path| self.staging.plan(name, Step::Remove(path)));
+                self.outcome.copied += 1;
+            }
+            None if self.make(name, ino, &inode)? => {}
+            None => return Ok(()),
+        }
+        if inode.kind() == Kind::Directory {
+            self.directories.push((name.into(), ino, inode));
+        } else if inode.links > 1 {
+            self.linked.entry(ino).or_insert(path);
+        }
+        Ok(())
+    }
+
+    /// False unless it is whole. A copy that is not never has the file's name.
+    fn make(&mut self, name: &Path, ino: Ino, inode: &Inode) -> io::Result<bool> {
+        let draft = self.staging.draft(inode.stored);
+        let earlier = self.earlier_partial(name, inode);
+        let whole = match inode.kind() {
+            Kind::File => self.copy_file(ino, inode, earlier.as_deref(), &draft)?,
+            Kind::Symlink => {
+                let Ok(target) = self.fs.read_link(ino) else {
+                    self.outcome.lost.insert(name.into());
+                    return Ok(false);
+                };
+                symlink(OsStr::from_bytes(&target), &draft).map(|()| true)?
+            }
+            _ => {
                 let kind = FileType::from_raw_mode(inode.mode);
-                if rustix::fs::mknodat(CWD, &path, kind, Mode::RUSR, inode.device.into()).is_err() {
+                if rustix::fs::mknodat(CWD, &draft, kind, Mode::RUSR, inode.device.into()).is_err()
+                {
                     self.outcome.dropped += 1;
-                    return Ok(());
+                    return Ok(false);
                 }
                 true
             }
         };
-        if !whole {
+        if whole {
+            self.copy_attributes(name, &draft, ino, inode);
+            self.staging.plan(name, Step::Rename { draft, to: self.to.join(name) });
+            earlier.into_iter().for_each(|path| self.staging.plan(name, Step::Remove(path)));
+        } else {
             self.outcome.lost.insert(name.into());
-            return Ok(());
-        }
-        if inode.links > 1 {
-            self.linked.insert(ino, path);
-        }
-        self.copy_attributes(name, ino, &inode);
-        Ok(())
-    }
-
-    /// False if it cannot be read.
-    fn copy_link(&self, ino: Ino, path: &Path) -> io::Result<bool> {
-        let Ok(target) = self.fs.read_link(ino) else { return Ok(false) };
-        symlink(OsStr::from_bytes(&target), path).map(|()| true)
-    }
-
-    /// False if some of it cannot be read. A copy that is not whole never keeps the file's name.
-    fn copy_file(&mut self, ino: Ino, size: u64, path: &Path) -> io::Result<bool> {
-        let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-        let copied = self.copy_bytes(ino, size, &file);
-        match copied {
-            Ok(true) => {}
-            Ok(false) => self.partial.push(path.into()),
-            Err(_) => fs::remove_file(path)?,
-        }
-        copied
-    }
-
-    fn copy_bytes(&self, ino: Ino, size: u64, file: &File) -> io::Result<bool> {
-        let mut buffer = vec![0; size.min(PIECE as u64) as usize];
-        let (mut hole, mut whole) = (0, true);
-        file.set_len(size)?;
-        loop {
-            let data = match self.fs.seek_data(ino, hole) {
-                Ok(data) => data,
-                Err(error) => return Ok(whole && matches!(error, Error::PastEnd)),
-            };
-            hole = self.fs.seek_hole(ino, data).unwrap_or(size);
-            for start in (data..hole).step_by(PIECE) {
-                let length = (hole - start).min(PIECE as u64) as usize;
-                whole &= self.copy_piece(ino, start, &mut buffer[..length], file)?;
-            }
-        }
-    }
-
-    /// A piece that cannot be read at once is tried block by block.
-    fn copy_piece(&self, ino: Ino, start: u64, piece: &mut [u8], file: &File) -> io::Result<bool> {
-        if self.fs.read(ino, start, piece).is_ok() {
-            return file.write_all_at(piece, start).map(|()| true);
-        }
-        if piece.len() <= BLOCK {
-            return Ok(false);
-        }
-        let mut whole = true;
-        for (at, block) in (start..).step_by(BLOCK).zip(piece.chunks_mut(BLOCK)) {
-            whole &= self.copy_piece(ino, at, block, file)?;
+            self.outcome.dropped += u64::from(set_times(&draft, inode).is_err());
+            let is_free = |path: &PathBuf| path.symlink_metadata().is_err();
+            let to = earlier
+                .or_else(|| self.partial_names(name).find(is_free))
+                .ok_or(ErrorKind::AlreadyExists)?;
+            self.partial.insert(to.clone());
+            self.staging.plan(name, Step::Rename { draft, to });
         }
         Ok(whole)
     }
 
-    fn copy_attributes(&mut self, name: &Path, ino: Ino, inode: &Inode) {
-        let path = self.to.join(name);
+    /// An `earlier` copy may have bytes that cannot be read now.
+    fn copy_file(
+        &self,
+        ino: Ino,
+        inode: &Inode,
+        earlier: Option<&Path>,
+        draft: &Path,
+    ) -> io::Result<bool> {
+        let file = File::options().write(true).create_new(true).mode(0o600).open(draft)?;
+        let copy = || bytes::copy(self.fs, ino, inode.size, &file);
+        let copied = copy().and_then(|whole| match earlier.filter(|_| !whole) {
+            Some(earlier) => fs::copy(earlier, draft).and_then(|_| copy()).map(|_| false),
+            None => Ok(whole),
+        });
+        copied.or_else(|error| fs::remove_file(draft).and(Err(error)))
+    }
+
+    /// A name that has been cut short may be that of another file.
+    fn earlier_partial(&self, name: &Path, inode: &Inode) -> Option<PathBuf> {
+        let stem = name.file_name()?.as_bytes();
+        let there =
+            self.partial_names(name).map_while(|it| Some((it.symlink_metadata().ok()?, it)));
+        let mut copies = there.filter(|(status, _)| is_copy(status, inode)).map(|(_, path)| path);
+        copies.find(|path| {
+            path.file_name()
+                .is_some_and(|it| it.len() < MAX_NAME && it.as_bytes().starts_with(stem))
+        })
+    }
+
+    /// NAME.partial, NAME.1.partial and so on, but for those that the volume has or this run has taken.
+    fn partial_names(&self, name: &Path) -> impl Iterator<Item = PathBuf> {
+        let stem = name.file_name().unwrap_or_default().as_bytes();
+        let suffixes =
+            [PARTIAL.into()].into_iter().chain((1..).map(|it: u32| format!(".{it}{PARTIAL}")));
+        let names = suffixes.map(move |suffix: String| {
+            let stem = &stem[..stem.len().min(MAX_NAME - suffix.len())];
+            name.with_file_name(OsStr::from_bytes(&[stem, suffix.as_bytes()].concat()))
+        });
+        let paths = names.map(|name| (self.to.join(&name), name));
+        paths
+            .filter(|(path, name)| !self.partial.contains(path) && !has(self.fs, name))
+            .map(|it| it.0)
+    }
+
+    fn copy_attributes(&mut self, name: &Path, path: &Path, ino: Ino, inode: &Inode) {
         let xattrs = self.xattrs(ino).unwrap_or_else(|_| {
             self.outcome.lost.insert(name.into());
             Vec::new()
         });
         let mut count = |kept: bool| self.outcome.dropped += u64::from(!kept);
 
-        let owned = lchown(&path, Some(inode.uid), Some(inode.gid)).is_ok();
+        let owned = lchown(path, Some(inode.uid), Some(inode.gid)).is_ok();
         count(owned);
         for (key, value) in xattrs {
-            count(rustix::fs::lsetxattr(&path, key, &value, XattrFlags::empty()).is_ok());
+            count(rustix::fs::lsetxattr(path, key, &value, XattrFlags::empty()).is_ok());
         }
         if inode.kind() != Kind::Symlink {
             // A setuid bit must not pass to whoever runs this.
             let mode = inode.mode & if owned { 0o7777 } else { 0o1777 };
-            count(fs::set_permissions(&path, Permissions::from_mode(mode)).is_ok());
+            count(fs::set_permissions(path, Permissions::from_mode(mode)).is_ok());
         }
-        let time = |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() };
-        let times =
-            Timestamps { last_access: time(inode.atime), last_modification: time(inode.mtime) };
-        count(rustix::fs::utimensat(CWD, &path, &times, AtFlags::SYMLINK_NOFOLLOW).is_ok());
+        count(set_times(path, inode).is_ok());
         self.outcome.copied += 1;
     }
 
@@ -196,22 +258,36 @@ impl Copier<'_> {
     }
 }
 
-fn ends_everything(error: &io::Error) -> bool {
-    use ErrorKind::{QuotaExceeded, ReadOnlyFilesystem, StorageFull};
-    matches!(error.kind(), StorageFull | QuotaExceeded | ReadOnlyFilesystem)
+fn staging_name(fs: &Filesystem) -> PathBuf {
+    format!(".mendfs-extract-{}", fs.pool().volume()).into()
 }
 
-/// Renames NAME to NAME.partial, or if that is taken to NAME.1.partial and so on.
-fn mark_partial(path: &Path) -> io::Result<()> {
-    let name = path.file_name().unwrap_or_default().as_bytes();
-    let (mut suffix, mut tries) = (".partial".to_owned(), 0);
-    loop {
-        let stem = &name[..name.len().min(MAX_NAME - suffix.len())];
-        let marked = path.with_file_name(OsStr::from_bytes(&[stem, suffix.as_bytes()].concat()));
-        if marked.symlink_metadata().is_err() {
-            return fs::rename(path, marked);
-        }
-        tries += 1;
-        suffix = format!(".{tries}.partial");
+fn has(fs: &Filesystem, name: &Path) -> bool {
+    let below = |ino, name: &OsStr| fs.find(ino, name.as_bytes()).ok().flatten();
+    name.iter().try_fold(Ino::ROOT, below).is_some()
+}
+
+/// As rsync tells by default. Some filesystems keep times only to two seconds.
+fn is_copy(status: &Metadata, inode: &Inode) -> bool {
+    let Time { seconds, nanos } = inode.mtime;
+    let is_as_old = match status.mtime_nsec() {
+        0 => (0..2).contains(&seconds.saturating_sub(status.mtime())),
+        found => status.mtime() == seconds && found / 100 == i64::from(nanos / 100),
+    };
+    Kind::of(status.mode()) == Some(inode.kind()) && status.len() == inode.size && is_as_old
+}
+
+/// An earlier run may have given a directory a mode that keeps this one out.
+fn open_up(directory: &Path) -> io::Result<()> {
+    let mode = directory.metadata()?.mode();
+    if mode & 0o700 == 0o700 {
+        return Ok(());
     }
+    fs::set_permissions(directory, Permissions::from_mode(mode | 0o700))
+}
+
+fn set_times(path: &Path, inode: &Inode) -> rustix::io::Result<()> {
+    let time = |time: Time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() };
+    let times = Timestamps { last_access: time(inode.atime), last_modification: time(inode.mtime) };
+    rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)
 }

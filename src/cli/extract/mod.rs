@@ -1,6 +1,8 @@
 //! `mendfs extract`: copies out what can be read, with no FUSE and no writes to the members.
 
+mod bytes;
 mod copier;
+mod staging;
 
 use std::ffi::OsString;
 use std::fs;
@@ -8,8 +10,9 @@ use std::path::PathBuf;
 
 use super::members::{self, Connector, KeyFile};
 use super::{Exit, Failure, Result, print};
+use crate::fs::Filesystem;
 use crate::member::{Access, Address};
-use crate::pool::Pool;
+use crate::pool::{Depth, Evidence, Settings};
 use crate::volume::{Options, Volume};
 use copier::Outcome;
 
@@ -21,9 +24,11 @@ Example:
 
 What cannot be read is listed, and the exit code is then 3. What is left of such a file is saved
 as NAME.partial, with holes for the parts that are lost. What the destination does not take is
-listed too, with the exit code 1.")]
+listed too, with the exit code 1.
+
+Run it again to go on after an interruption, or once more members are back.")]
 pub struct Extract {
-    /// A missing or empty directory
+    /// A missing or empty directory, or that of an earlier run
     #[arg(long, value_name = "DIRECTORY")]
     to: PathBuf,
     #[command(flatten)]
@@ -38,19 +43,23 @@ impl Extract {
         let named = members::parse(&self.members)?;
         let settings =
             Connector::new(&self.key)?.settings(&named, Access::Read, "mendfs extract")?;
+        let settings = Settings { evidence: Evidence::Unreadable, ..settings };
         let volume = Volume::open(members::find(&settings, &named)?.free()?, Options::default())?;
         volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        self.prepare_destination(volume.pool())?;
+        volume.pool().prober.probe(Depth::Full);
+        volume.fs.store().salvage(Evidence::Unreadable)?;
+        self.prepare_destination(&volume.fs)?;
         let outcome = copier::copy(&volume.fs, &self.to).map_err(Failure::at(self.to.display()))?;
         self.report(&outcome)
     }
 
-    fn prepare_destination(&self, pool: &Pool) -> Result<()> {
+    fn prepare_destination(&self, volume: &Filesystem) -> Result<()> {
         let destination = Address::parse(self.to.as_os_str())?;
         let Some(path) = destination.directory() else {
             return Err(Failure::usage(format!("--to takes a directory, not {destination}")));
         };
-        for member in pool.members().iter().filter_map(|member| member.address.directory()) {
+        for member in volume.pool().members().iter().filter_map(|member| member.address.directory())
+        {
             if members::leads_into(path, member)? {
                 return Err(Failure::usage(format!(
                     "{destination} is inside the member {}; extract to another place",
@@ -61,18 +70,24 @@ impl Extract {
         let entries = fs::create_dir_all(&self.to)
             .and_then(|()| fs::read_dir(&self.to))
             .map_err(Failure::at(self.to.display()))?;
-        if entries.flatten().any(|entry| entry.file_name() != "lost+found") {
+        let is_ours = |entry: &fs::DirEntry| {
+            entry.metadata().is_ok_and(|it| copier::may_have_made(volume, &entry.file_name(), &it))
+        };
+        if entries.flatten().any(|entry| !is_ours(&entry)) {
             return Err(Failure::new(format!(
-                "{} is not empty; extract to a new directory",
+                "{} is not empty, and not from an earlier run; extract to a new directory",
                 self.to.display()
             )));
         }
         Ok(())
     }
 
-    fn report(&self, Outcome { copied, lost, rejected, dropped }: &Outcome) -> Result<Exit> {
+    fn report(&self, Outcome { copied, kept, lost, rejected, dropped }: &Outcome) -> Result<Exit> {
         let mut lines =
             vec![format!("copied {} to {}", print::count(*copied, "path"), self.to.display())];
+        lines.extend(
+            (*kept > 0).then(|| format!("kept {} of an earlier run", print::count(*kept, "path"))),
+        );
         for (fate, paths) in [("unrecoverable", lost), ("not copied", rejected)] {
             let paths = paths.iter().map(|path| print::plain(&path.to_string_lossy()));
             lines.extend(paths.map(|path| format!("{fate}: /{path}")));

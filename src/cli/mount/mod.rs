@@ -19,7 +19,7 @@ use crate::daemon::mounted::Mounted;
 use crate::daemon::{metrics, session};
 use crate::fuse;
 use crate::member::{Access, Address};
-use crate::pool::{self, Settings, State};
+use crate::pool::{self, Evidence, Settings, State};
 use crate::system::{Limits, Spawner, paths};
 use crate::volume::{Options, Volume};
 use maintenance::Maintenance;
@@ -58,7 +58,7 @@ pub struct Mount {
     /// Mount options, with commas between them
     #[arg(short = 'o', value_name = "OPTIONS", value_delimiter = ',')]
     options: Vec<String>,
-    /// Write although members that are away may hold newer changes, and give those up
+    /// Write although members that are away may hold newer changes or lost metadata, and give those up
     #[arg(long)]
     accept_rollback: bool,
     /// Go on without a member that takes longer for one call, if the volume can spare it [default: 25s]
@@ -102,7 +102,7 @@ impl Mount {
             },
         };
         self.member_deadline.into_iter().for_each(paths::set_patience);
-        let (options, named) = (self.maintenance.options()?, members::parse(&self.members)?);
+        let (options, named) = (self.maintenance.options()?, self.shape.members(&self.members)?);
         // `mount -a` cannot tell this by itself if the volume was mounted under another name.
         let is_done = |mounted: Mounted| named.iter().any(|member| mounted.has(member));
         if self.source.is_some() && Mounted::at(&self.mountpoint)?.is_some_and(is_done) {
@@ -120,7 +120,9 @@ impl Mount {
         let access = if fuse_options.read_only { Access::Read } else { Access::Write };
         let doing = format!("the mount at {}", point.display());
         let mut settings = connector.settings(&named, access, &doing)?;
-        settings.accept_rollback = self.accept_rollback;
+        if self.accept_rollback {
+            (settings.accept_rollback, settings.evidence) = (true, Evidence::ReadErrors);
+        }
         let volume = Arc::new(self.open(settings, options, &named)?);
         volume.mount_point.get_or_init(|| point.clone());
         for member in volume.pool().members().iter() {
@@ -174,9 +176,11 @@ impl Mount {
         {
             log::warn!("{}", member.describe());
         }
-        let code = volume.pool().code();
-        if self.shape.contradicts(code) {
-            log::warn!("the volume exists, and keeps its {code} code; see `mendfs reshape`");
+        if self.shape.contradicts(volume.pool()) {
+            let code = volume.pool().placement().data_code();
+            log::warn!(
+                "the volume exists, and keeps its {code} code, its segment size and its fast members; see `mendfs reshape` and `mendfs add`"
+            );
         }
     }
 }
@@ -192,7 +196,7 @@ fn default_source(volume: &Volume) -> String {
 fn vet(point: PathBuf, connector: Connector) -> Vet {
     Box::new(move |request| {
         let (new, key_file): (Vec<_>, _) = match request {
-            Request::Add { members, key_file } => (members.iter().collect(), key_file),
+            Request::Add { members, key_file, .. } => (members.iter().collect(), key_file),
             Request::Replace { pairs, key_file, .. } => {
                 (pairs.iter().map(|(_, new)| new).collect(), key_file)
             }

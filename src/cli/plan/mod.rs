@@ -1,6 +1,7 @@
-//! `mendfs plan`: the questions of [`crate::theory`] on the command line. It touches no volume.
+//! `mendfs plan`: capacity, and the questions of [`crate::theory`]. It touches no volume.
 
 mod bound;
+mod capacity;
 mod chart;
 mod compare;
 mod durability;
@@ -17,6 +18,7 @@ use crate::theory::{self, Parameters};
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Examples:
+  mendfs plan capacity 4TB 4TB 8TB 12TB 16TB 16TB
   mendfs plan durability --members 8 --member-size 12TB --link-speed 200MB/s
   mendfs plan bound --size 84 --data 4 --helpers 4 --lost 3")]
 pub struct Args {
@@ -29,6 +31,8 @@ pub struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Question {
+    /// What a set of disks of any sizes will hold
+    Capacity(capacity::Args),
     /// Space, repair time and chance of loss for each code that fits your members
     Durability(durability::Args),
     /// The least repair traffic that any code can have, for each amount of storage
@@ -78,6 +82,7 @@ impl Args {
 
     fn answer(self) -> Result<String> {
         match self.question {
+            Question::Capacity(question) => capacity::answer(&question, self.json),
             Question::Durability(question) => durability::answer(&question, self.json),
             Question::Bound(question) => bound::answer(&question, self.json),
             Question::Compare(question) => compare::answer(&question, self.json),

@@ -31,6 +31,8 @@ pub enum Request {
     Add {
         members: Vec<Address>,
         key_file: Option<OsString>,
+        #[serde(default)]
+        fast: bool,
     },
     Replace {
         pairs: Vec<Replacement>,
@@ -40,6 +42,9 @@ pub enum Request {
     },
     Remove(Address),
     Reshape(Code),
+    /// Takes only the parity of the code.
+    FollowMembers(Code),
+    Upgrade,
 }
 
 pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
@@ -57,11 +62,17 @@ pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
         Request::Remount(access) => json!(volume.remount(access)?),
         Request::Repair(strategy) => json!(volume.repair(strategy)?),
         Request::Scrub => json!(volume.scrub()?),
-        Request::Add { members, .. } => json!(volume.rearrange(false, |pool| pool.add(&members))?),
+        Request::Add { members, fast, .. } => {
+            json!(volume.rearrange(false, |pool| pool.add(&members, fast))?)
+        }
         Request::Replace { pairs, accept_rollback, .. } => {
             json!(volume.replace(&pairs, accept_rollback)?)
         }
         Request::Remove(member) => json!(volume.rearrange(false, |pool| pool.remove(&member))?),
-        Request::Reshape(code) => json!(volume.rearrange(false, |pool| pool.reshape(code))?),
+        Request::Reshape(code) => json!(volume.rearrange(false, |pool| pool.reshape(code, false))?),
+        Request::FollowMembers(code) => {
+            json!(volume.rearrange(false, |pool| pool.reshape(code, true))?)
+        }
+        Request::Upgrade => json!(volume.upgrade()?),
     })
 }

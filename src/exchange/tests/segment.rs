@@ -45,7 +45,12 @@ impl Segment {
         let mut segment = Self { root: TempDir::new().unwrap(), coding, shards, members: vec![] };
         for j in code.indexes() {
             let member = Directory::new(&segment.root.path().join(j.to_string()));
-            let label = Label { identity: identity(j.0), epoch: Epoch(1), holder: "test".into() };
+            let label = Label {
+                identity: identity(j.0),
+                epoch: Epoch(1),
+                holder: "test".into(),
+                subfolders: false,
+            };
             member.format(&label, &member.probe().unwrap().site.home, None).unwrap();
             segment.members.push(Some(Arc::new(member)));
         }

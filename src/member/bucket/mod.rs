@@ -21,14 +21,15 @@ use parking_lot::Mutex;
 
 use super::shard::{FRAME, HEADER, MAX_SEGMENT};
 use super::{
-    Access, Address, Contents, Error, Identity, JournalId, Label, MAX_WHOLE, Member, Name, Probe,
+    Access, Address, Contents, Error, Identity, JournalId, Label, MAX_WHOLE, Member, Name,
+    PAGE_NAMES, Page, Probe, SegmentId,
 };
 use super::{Home, Owner, Result, Site, Upload};
 use crate::code::BLOCK;
 use head::Version;
 use session::Session;
 use settings::Settings;
-use store::Store;
+use store::{Entry, Store};
 
 /// The largest shard there is. An upload waits in memory and goes out in one request, because a
 /// multipart upload that a crash cuts short stays behind, unseen and billed.
@@ -175,19 +176,33 @@ impl Member for Bucket {
         self.session(Access::Write)?.claim(label)
     }
 
-    fn list(&self) -> Result<Vec<Name>> {
-        let session = self.session(Access::Read)?;
-        let entries = session.folder.list("")?;
-        if entries.is_empty() {
+    fn list(&self, from: SegmentId) -> Result<Page> {
+        let (session, is_first) = (self.session(Access::Read)?, from == SegmentId::default());
+        let name = |entry: &Entry| match journal::parse_piece(&entry.key) {
+            Some((journal, _)) => Some(Name::Journal(journal)),
+            None => Name::parse(&entry.key).filter(|name| matches!(name, Name::Shard(..))),
+        };
+        // The last segment may have more shards to come, so it is left for the next page. Some stores
+        // do not list in order, and are listed whole.
+        let next = |entries: &[Entry]| {
+            let is_cut = entries.len() >= PAGE_NAMES && entries.is_sorted_by_key(|it| &it.key);
+            name(entries.last()?)?.segment().filter(|&last| is_cut && last > from)
+        };
+        let after = (!is_first).then(|| format!("{:010x}", from.0));
+        let (entries, more) =
+            session.folder.list_after("", after.as_deref(), |entries| next(entries).is_some())?;
+        if entries.is_empty() && (is_first || session.folder.any_key()?.is_none()) {
             return Err(Error::Missing);
         }
-        let name = |key: &str| match journal::parse_piece(key) {
-            Some((journal, _)) => Some(Name::Journal(journal)),
-            None => Name::parse(key).filter(|name| matches!(name, Name::Shard(..))),
-        };
-        let mut names: BTreeSet<_> = entries.iter().filter_map(|entry| name(&entry.key)).collect();
-        names.extend(session.look()?.root().map(|_| Name::Root));
-        Ok(names.into_iter().collect())
+        let next = next(&entries).filter(|_| more);
+        let is_within = |id| id >= from && next.is_none_or(|next| id < next);
+        let names = entries.iter().filter_map(name);
+        let mut names: BTreeSet<_> =
+            names.filter(|it| it.segment().is_none_or(is_within)).collect();
+        if is_first {
+            names.extend(session.look()?.root().map(|_| Name::Root));
+        }
+        Ok(Page { names: names.into_iter().collect(), next })
     }
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {

@@ -175,19 +175,33 @@ impl Store {
 
     /// Every object whose key begins with `start`.
     pub fn list(&self, start: &str) -> Result<Vec<Entry>> {
+        Ok(self.list_after(start, None, |_| false)?.0)
+    }
+
+    /// The same in order, from after one key on, until there are `enough`. True if there may be more.
+    pub fn list_after(
+        &self,
+        start: &str,
+        after: Option<&str>,
+        enough: impl Fn(&[Entry]) -> bool,
+    ) -> Result<(Vec<Entry>, bool)> {
         let (mut entries, mut page_token) = (Vec::new(), None);
+        let mut offset = after.map(|key| format!("{}{key}", self.prefix));
         loop {
-            let page = self.page(
-                start,
-                PaginatedListOptions { page_token: page_token.clone(), ..Default::default() },
-            )?;
+            let options = PaginatedListOptions {
+                offset: offset.take(),
+                page_token: page_token.clone(),
+                ..Default::default()
+            };
+            let page = self.page(start, options)?;
             progress::note();
             let objects = page.result.objects.iter();
             entries.extend(objects.filter_map(|meta| {
                 Some(Entry { key: self.key(&meta.location)?, size: meta.size })
             }));
             match page.page_token {
-                None => return Ok(entries),
+                None => return Ok((entries, false)),
+                _ if enough(&entries) => return Ok((entries, true)),
                 next if next == page_token => {
                     return Err(Error::Io("the store's listing does not advance".into()));
                 }

@@ -1,18 +1,22 @@
 //! The files of a directory member, and the order of syncs that makes each change durable.
 
-use std::io;
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::ballast::{Ballast, Hold};
 use super::open_files::OpenFiles;
+use super::subfolders::{self, Subfolder};
+use super::watch::Watch;
 use crate::member::disk::{Disk, DiskFile, Lock, Mode, Stamp};
 use crate::member::error::is_full;
-use crate::member::{BALLAST_PIECE, Error, JournalId, MAX_WHOLE, Name, Result, Upload};
+use crate::member::{
+    BALLAST_PIECE, Error, JournalId, MAX_WHOLE, Name, Owner, Page, Result, SegmentId, Upload,
+};
 
 const DRAFT_SUFFIX: &str = ".draft";
 
@@ -24,25 +28,21 @@ const JOURNAL_STEP: u64 = 256 << 10;
 /// their sync, so that those which are written side by side are not mixed on the disk.
 const WRITE_BEHIND: u64 = 20 << 20;
 
-/// How long to wait, and how often, for someone else to stop changing the folder.
-const SETTLE: (Duration, usize) = (Duration::from_millis(100), 30);
-
 pub struct Folder {
     disk: Arc<dyn Disk>,
     path: PathBuf,
+    owner: Owner,
     watch: Mutex<Watch>,
+    /// Whether new shards go into subfolders.
+    spreads: AtomicBool,
+    /// The subfolders whose own entries are known to be durable.
+    durable: Mutex<BTreeSet<Subfolder>>,
     open: OpenFiles,
     /// Set once nobody waits for the calls under way, or the lock has gone. From then on no name is changed.
     abandoned: Arc<AtomicBool>,
     drafts: AtomicU64,
     /// Taken before `watch`.
     ballast: Mutex<Ballast>,
-}
-
-/// Tells our own changes to the folder from anyone else's.
-struct Watch {
-    stamp: Option<Stamp>,
-    disturbed: bool,
 }
 
 impl Folder {
@@ -52,11 +52,14 @@ impl Folder {
         stamp: Stamp,
         abandoned: Arc<AtomicBool>,
     ) -> Self {
-        let watch = Mutex::new(Watch { stamp: Some(stamp), disturbed: false });
+        let watch = Mutex::new(Watch::new(disk.clone(), path.clone(), stamp));
         Self {
             disk,
             path,
+            owner: stamp.owner,
             watch,
+            spreads: AtomicBool::new(false),
+            durable: Mutex::default(),
             open: OpenFiles::default(),
             abandoned,
             drafts: AtomicU64::new(0),
@@ -72,15 +75,28 @@ impl Folder {
     /// files, which would hide a deletion.
     pub fn take_disturbance(&self) -> bool {
         self.open.close_all();
-        let (mut ballast, mut watch) = (self.ballast.lock(), self.watch.lock());
-        let moved = self.disk.stamp(&self.path).ok() != watch.stamp;
-        if moved {
-            self.settle(&mut watch);
-        }
-        if watch.disturbed {
+        let mut ballast = self.ballast.lock();
+        let disturbed = self.watch.lock().take_disturbance();
+        if disturbed {
             ballast.forget();
         }
-        std::mem::take(&mut watch.disturbed) || self.is_abandoned()
+        disturbed || self.is_abandoned()
+    }
+
+    pub fn set_spreads(&self, spreads: bool) {
+        self.spreads.store(spreads, Ordering::SeqCst);
+    }
+
+    /// A writer also removes the subfolders that it finds empty.
+    pub fn list(&self, from: SegmentId) -> Result<Page> {
+        let (page, seen) = subfolders::list(&*self.disk, &self.path, from)?;
+        for (subfolder, is_empty) in seen {
+            self.watch.lock().add(subfolder);
+            if is_empty && self.spreads.load(Ordering::SeqCst) {
+                self.prune(subfolder);
+            }
+        }
+        Ok(page)
     }
 
     pub fn abandon(&self) {
@@ -106,7 +122,13 @@ impl Folder {
     }
 
     pub fn open(&self, name: Name) -> Result<Arc<dyn DiskFile>> {
-        let open = || self.disk.open(&self.path.join(name.to_string()), Mode::Read);
+        let open_in = |subfolder| self.disk.open(&self.path_of(subfolder, &name), Mode::Read);
+        let open = || match open_in(Subfolder::of(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound && Subfolder::of(name).is_some() => {
+                open_in(None)
+            }
+            opened => opened,
+        };
         Ok(self.open.get(name, open)?)
     }
 
@@ -154,7 +176,12 @@ impl Folder {
 
     pub fn remove(&self, name: &str) -> Result<()> {
         self.close(name);
-        Ok(self.with_room(0, || self.change(|| self.disk.discard(&self.path.join(name))))?)
+        let subfolder = Name::parse(name).and_then(Subfolder::of);
+        let discard = |subfolder| self.disk.discard(&self.path_of(subfolder, &name));
+        for place in subfolder.map(Some).into_iter().chain([None]) {
+            self.with_room(0, || self.change_in(place, || discard(place)))?;
+        }
+        Ok(())
     }
 
     /// Until it has, every draft in the folder is someone else's leftover.
@@ -167,6 +194,62 @@ impl Folder {
         let entries = self.disk.entries(&self.path)?;
         let names = entries.iter().filter_map(|entry| entry.to_str());
         names.filter(|name| name.ends_with(DRAFT_SUFFIX)).try_for_each(|name| self.remove(name))
+    }
+
+    /// Gives a synced draft its name, durably.
+    fn install(&self, draft: &str, name: &str) -> io::Result<()> {
+        let (disk, own) = (&self.disk, Name::parse(name).and_then(Subfolder::of));
+        // A shard that is written again replaces the old one, wherever that lies.
+        let lacks = |subfolder| {
+            let opened = disk.open(&self.path_of(subfolder, &name), Mode::Read);
+            opened.is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        };
+        let spreads = self.spreads.load(Ordering::SeqCst);
+        let subfolder = own.filter(|_| spreads && (lacks(None) || !lacks(own)));
+        let rename = || {
+            if let Some(subfolder) = subfolder {
+                self.make(subfolder)?;
+            }
+            disk.rename(&self.path.join(draft), &self.path_of(subfolder, &name))
+        };
+        self.with_room(0, || self.change_in(subfolder, rename))?;
+        self.close(name);
+        if let Some(subfolder) = subfolder {
+            disk.sync_directory(&self.path.join(subfolder.name()))?;
+            if self.durable.lock().contains(&subfolder) {
+                return Ok(());
+            }
+        }
+        disk.sync_directory(&self.path)?;
+        self.durable.lock().extend(subfolder);
+        Ok(())
+    }
+
+    fn make(&self, subfolder: Subfolder) -> io::Result<()> {
+        let path = self.path.join(subfolder.name());
+        match self.disk.stamp(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                self.durable.lock().remove(&subfolder);
+                self.check_wanted()?;
+                self.disk.make_directory(&path, Some(self.owner))?;
+            }
+            stamp => drop(stamp?),
+        }
+        self.check_wanted()
+    }
+
+    /// A shard may have come since it was found empty.
+    fn prune(&self, subfolder: Subfolder) {
+        let path = self.path.join(subfolder.name());
+        if let Err(error) = self.change_in(Some(subfolder), || self.disk.remove_directory(&path)) {
+            log::debug!("{} stays: {error}", path.display());
+        }
+    }
+
+    fn path_of(&self, subfolder: Option<Subfolder>, name: &impl ToString) -> PathBuf {
+        let mut path = self.path.clone();
+        path.extend(subfolder.map(Subfolder::name).into_iter().chain([name.to_string()]));
+        path
     }
 
     fn close(&self, name: &str) {
@@ -203,31 +286,25 @@ impl Folder {
         }
     }
 
-    /// Adds or removes an entry. It first lets an outside `rm -r` finish, which would otherwise
-    /// fail on the new file and leave half a member.
+    /// Adds or removes an entry.
     fn change<T>(&self, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-        let mut watch = self.watch.lock();
-        self.settle(&mut watch);
-        // A call that wakes late may find another disk at this path.
+        self.change_in(None, change)
+    }
+
+    fn change_in<T>(
+        &self,
+        subfolder: Option<Subfolder>,
+        change: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.watch.lock().change(subfolder, || self.check_wanted().and_then(|()| change()))
+    }
+
+    /// A call that wakes late may find another disk at this path.
+    fn check_wanted(&self) -> io::Result<()> {
         if self.is_abandoned() {
             return Err(io::Error::other("the call came too late, and was called off"));
         }
-        let result = change();
-        watch.stamp = self.disk.stamp(&self.path).ok();
-        result
-    }
-
-    fn settle(&self, watch: &mut Watch) {
-        for _ in 0..SETTLE.1 {
-            let now = self.disk.stamp(&self.path).ok();
-            if std::mem::replace(&mut watch.stamp, now) == now {
-                return;
-            }
-            watch.disturbed = true;
-            if now.is_some() {
-                self.disk.pause(SETTLE.0);
-            }
-        }
+        Ok(())
     }
 }
 
@@ -268,13 +345,10 @@ impl Upload for Draft {
 
     fn commit(mut self: Box<Self>) -> Result<()> {
         self.sync()?;
-        let Folder { disk, path, .. } = &*self.folder;
         let (_, draft) = self.file.as_ref().ok_or(Error::Missing)?;
-        let rename = || disk.rename(&path.join(draft), &path.join(&self.name));
-        self.folder.with_room(0, || self.folder.change(rename))?;
+        self.folder.install(draft, &self.name)?;
         self.file = None;
-        self.folder.close(&self.name);
-        Ok(disk.sync_directory(path)?)
+        Ok(())
     }
 }
 

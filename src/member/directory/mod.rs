@@ -4,6 +4,8 @@ mod ballast;
 mod folder;
 mod open_files;
 mod preload;
+mod subfolders;
+mod watch;
 
 use std::io::ErrorKind;
 use std::ops::Range;
@@ -15,8 +17,8 @@ use parking_lot::{Mutex, RwLock};
 
 use super::disk::{Disk, Lock, Place, Stamp, SystemDisk};
 use super::{
-    Access, Address, Contents, Error, Home, Identity, JournalId, Label, Member, Name, Owner, Probe,
-    Result, Upload,
+    Access, Address, Contents, Error, Home, Identity, JournalId, Label, Member, Name, Owner, Page,
+    Probe, Result, SegmentId, Upload,
 };
 use folder::{Folder, read_whole};
 
@@ -222,14 +224,14 @@ impl Member for Directory {
         if old < Some(label.epoch) || !folder.has_drafted() {
             folder.remove_drafts()?;
         }
+        folder.set_spreads(label.subfolders);
         let mut draft = folder.create(Label::FILE.into())?;
         draft.write(&label.encode())?;
         draft.commit()
     }
 
-    fn list(&self) -> Result<Vec<Name>> {
-        let entries = self.disk.entries(self.folder(Access::Read)?.path())?;
-        Ok(entries.iter().filter_map(|entry| Name::parse(entry.to_str()?)).collect())
+    fn list(&self, from: SegmentId) -> Result<Page> {
+        self.folder(Access::Read)?.list(from)
     }
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {

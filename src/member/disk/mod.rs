@@ -24,6 +24,8 @@ pub trait Disk: Send + Sync {
     fn open(&self, path: &Path, mode: Mode) -> io::Result<Arc<dyn DiskFile>>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Fails unless it is empty.
+    fn remove_directory(&self, path: &Path) -> io::Result<()>;
     fn stamp(&self, directory: &Path) -> io::Result<Stamp>;
     /// Holds a lock until the value is dropped; `None` if someone else has it. It writes nothing.
     fn lock(&self, directory: &Path, access: Access) -> io::Result<Option<Box<dyn Lock>>>;

@@ -77,6 +77,10 @@ impl Disk for SystemDisk {
         fs::remove_file(path)
     }
 
+    fn remove_directory(&self, path: &Path) -> io::Result<()> {
+        fs::remove_dir(path)
+    }
+
     fn stamp(&self, directory: &Path) -> io::Result<Stamp> {
         let status = fs::metadata(directory)?;
         Ok(Stamp {

@@ -5,7 +5,8 @@ use std::sync::OnceLock;
 use super::{Class, Purpose, Queue, QueuedUpload, Run};
 use crate::member::remote::Remote;
 use crate::member::{
-    Access, Address, Home, Identity, JournalId, Label, Member, Name, Owner, Probe, Result, Upload,
+    Access, Address, Home, Identity, JournalId, Label, Member, Name, Owner, Page, Probe, Result,
+    SegmentId, Upload,
 };
 
 pub struct Queued {
@@ -62,8 +63,8 @@ impl Member for Queued {
         self.call(move |member| member.claim(&label))
     }
 
-    fn list(&self) -> Result<Vec<Name>> {
-        self.call(|member| member.list())
+    fn list(&self, from: SegmentId) -> Result<Page> {
+        self.call(move |member| member.list(from))
     }
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {

@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use super::runtime::block_on;
 use super::{
     Access, Address, Epoch, Error, Home, Identity, JournalId, Label, MAX_WHOLE, Member, Name,
-    Owner, Probe, Result, Upload,
+    Owner, Page, Probe, Result, SegmentId, Upload,
 };
 use crate::system::host_name;
 pub use dialer::Dialer;
@@ -31,7 +31,7 @@ pub use link::Link;
 use upload::RemoteUpload;
 use wire::{
     AppendRequest, AttachRequest, BallastRequest, ClaimRequest, DeleteRequest, Empty,
-    FormatRequest, ReadRequest, pack,
+    FormatRequest, ListRequest, ReadRequest, pack,
 };
 
 /// Names the running kernel, within which device numbers can be compared. A host name alone is
@@ -175,21 +175,27 @@ impl Member for Remote {
 
     fn claim(&self, label: &Label) -> Result<()> {
         let link = self.reader()?;
-        let request = ClaimRequest { label: pack(label), epoch: self.note_claim(label).0 };
+        let (Epoch(epoch), subfolders) = (self.note_claim(label), label.subfolders);
+        let request = ClaimRequest { label: pack(label), epoch, subfolders };
         block_on(link.call(async |mut server| server.claim(request).await)).map(drop)
     }
 
-    fn list(&self) -> Result<Vec<Name>> {
-        let link = self.reader()?;
-        let mut pages = block_on(link.call(async |mut server| server.list(Empty {}).await))?;
-        let mut names = Vec::new();
-        while let Some(page) = block_on(link.paced(pages.message()))? {
+    fn list(&self, from: SegmentId) -> Result<Page> {
+        let (link, request) = (self.reader()?, ListRequest { from: Some(from.0) });
+        let mut parts = block_on(link.call(async |mut server| server.list(request).await))?;
+        let mut page = Page::default();
+        while let Some(part) = block_on(link.paced(parts.message()))? {
             super::progress::note();
-            for name in page.names {
-                names.push(wire::name(&name)?);
+            page.next = part.next.map(SegmentId);
+            for name in part.names {
+                let name = wire::name(&name)?;
+                page.names.extend(name.segment().is_none_or(|id| id >= from).then_some(name));
             }
         }
-        Ok(names)
+        if page.next.is_some_and(|next| next <= from) {
+            return Err(wire::malformed("a listing that does not advance"));
+        }
+        Ok(page)
     }
 
     fn read(&self, name: Name, offset: u64, buffer: &mut [u8]) -> Result<usize> {

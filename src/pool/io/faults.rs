@@ -24,14 +24,13 @@ impl Faults {
         match error {
             Error::Missing => {
                 self.membership.doubt(&member);
-                if segment.set_missing(index, true) {
+                if self.catalog.set_missing(segment, index, true) {
                     self.membership.health_changed();
                 }
             }
             Error::Damaged(_) | Error::Io(_) | Error::Full => {
-                if segment.set_suspect(index, true) {
+                if self.catalog.set_suspect(segment, index, true) {
                     log::warn!("{}: {}: {error}", member.address, segment.name(index));
-                    self.catalog.touch(segment.id());
                     self.membership.shard_damaged(&member);
                 }
             }

@@ -32,7 +32,9 @@ impl SegmentIo {
     /// Deletes one batch, for those who must not wait behind a large deletion. False if there was none.
     pub fn collect_some(&self) -> bool {
         let has_root = self.roots.has_written();
-        self.collect_batch(|_| has_root)
+        // Until every member is listed, a stray shard may be the last copy of one that is lacking.
+        let is_known = !self.membership.snapshot().is_being_listed();
+        self.collect_batch(|name| has_root && (is_known || name.segment().is_none()))
     }
 
     /// A copy of the record with shards on other members. Holding it protects what is written there.

@@ -4,7 +4,9 @@ mod ahead;
 mod faults;
 mod garbage;
 mod lateness;
+mod loss;
 mod read;
+mod rediscover;
 mod rows;
 mod write;
 
@@ -32,6 +34,8 @@ pub struct SegmentIo {
     faults: Arc<Faults>,
     deletions: Deletions,
     editions: Mutex<fastrand::Rng>,
+    /// Held while a segment gets its members, so that the next one knows of the room that it takes.
+    placing: Mutex<()>,
 }
 
 impl SegmentIo {
@@ -45,6 +49,7 @@ impl SegmentIo {
             settings: settings.clone(),
             faults: Arc::new(Faults::new(membership.clone(), catalog.clone())),
             deletions: Deletions::default(),
+            placing: Mutex::default(),
             editions: Mutex::new(fastrand::Rng::with_seed(settings.seed).fork()),
             membership,
             catalog,

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::SegmentIo;
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::{Class, QueuedUpload};
-use crate::member::shard::{Digest, FRAME, Layout, Shard};
+use crate::member::shard::{Coding, Digest, FRAME, Layout, Shard};
 use crate::member::{self, SegmentId, SegmentKey};
 use crate::pool::error::Result;
 use crate::pool::membership::{MemberState, Membership};
-use crate::pool::placement::Placement;
-use crate::pool::segment::{Segment, SegmentRecord, ShardSet};
+use crate::pool::placement::{Chosen, Placement};
+use crate::pool::segment::{Segment, SegmentClass, SegmentRecord, ShardSet};
 
 /// The rows that are coded and written at a time.
 const BATCH_ROWS: u64 = 64;
@@ -27,23 +27,37 @@ struct Outgoing {
 
 impl SegmentIo {
     /// Makes `bytes` durable on at least k members. The segment is not yet in the catalog.
-    pub fn write(&self, id: SegmentId, bytes: &[u8]) -> Result<Arc<Segment>> {
+    pub fn write(&self, id: SegmentId, class: SegmentClass, bytes: &[u8]) -> Result<Arc<Segment>> {
+        let choose = || Placement::of(self.membership.snapshot()).choose(class, bytes.len(), id.0);
         // Each further try follows the failure of a member.
-        for _ in 1..self.membership.snapshot().all().len() {
-            let (segment, members) = (self.try_writing(id, bytes)?, self.membership.snapshot());
-            let left_out = members.takers().iter().any(|it| segment.index_on(it.id).is_none());
+        let mut tries = self.membership.snapshot().all().len();
+        loop {
+            self.roots.check_writable()?;
+            let one_at_a_time = self.placing.lock();
+            let chosen = choose();
+            let shard_bytes = Layout::new(chosen.code, bytes.len()).shard_bytes();
+            self.membership.note_shards(&chosen.holders, shard_bytes, false);
+            drop(one_at_a_time);
+            let written = self.write_to(&chosen, id, class, bytes);
+            self.membership.note_shards(&chosen.holders, shard_bytes, true);
+            let segment = written?;
             // No segment goes without a shard that some member could take.
-            if segment.suspect().is_empty() || !left_out {
+            let away = || choose().holders.iter().filter(|it| it.online().is_none()).count();
+            tries -= 1;
+            if segment.suspect().is_empty() || tries == 0 || away() >= segment.suspect().len() {
                 return Ok(segment);
             }
         }
-        self.try_writing(id, bytes)
     }
 
-    fn try_writing(&self, id: SegmentId, bytes: &[u8]) -> Result<Arc<Segment>> {
-        self.roots.check_writable()?;
-        let (members, volume) = (self.membership.snapshot(), self.roots.volume());
-        let (code, holders) = (members.code(), Placement::of(members).place(id.0));
+    fn write_to(
+        &self,
+        &Chosen { code, ref holders }: &Chosen,
+        id: SegmentId,
+        class: SegmentClass,
+        bytes: &[u8],
+    ) -> Result<Arc<Segment>> {
+        let volume = self.roots.volume();
         let mut record = SegmentRecord {
             key: SegmentKey { id, edition: self.editions.lock().u64(..) },
             layout: Layout::new(code, bytes.len()),
@@ -51,15 +65,18 @@ impl SegmentIo {
             suspect: ShardSet::default(),
             lacking_since: 0,
         };
-        let draft = self.catalog.hold(Segment::new(volume, record.clone())?);
+        let draft = self.catalog.hold(Segment::new(volume, class, record.clone())?);
         let start = |(index, member): (ShardIndex, Arc<MemberState>)| {
             Outgoing::start(&self.membership, draft.coding.shard(index), member)
         };
-        let mut shards: Vec<Outgoing> = code.indexes().zip(holders).map(start).collect();
+        let mut shards: Vec<Outgoing> =
+            code.indexes().zip(holders.iter().cloned()).map(start).collect();
 
         let rows = record.layout.rows();
         for first in (0..rows).step_by(BATCH_ROWS as usize) {
-            encode(record.layout, bytes, first..rows.min(first + BATCH_ROWS), &mut shards);
+            let mut frames: Vec<_> =
+                shards.iter_mut().map(|it| (it.shard, &mut it.frames)).collect();
+            encode(record.layout, bytes, first..rows.min(first + BATCH_ROWS), &mut frames);
             shards.iter_mut().for_each(|shard| shard.send(&self.membership));
         }
         for shard in &mut shards {
@@ -83,7 +100,7 @@ impl SegmentIo {
         if !record.suspect.is_empty() {
             self.roots.check_writable()?;
         }
-        let segment = Segment::new(volume, record)?;
+        let segment = Segment::new(volume, class, record)?;
         for index in segment.suspect().iter() {
             segment.set_missing(index, true);
         }
@@ -123,17 +140,36 @@ impl Outgoing {
     }
 }
 
+/// The digests that the shards of these bytes have.
+pub(super) fn digests(coding: Coding, bytes: &[u8]) -> Vec<Digest> {
+    let (code, rows) = (coding.layout.code(), coding.layout.rows());
+    let (mut digests, mut frames) =
+        (vec![Digest::default(); code.shards()], vec![Vec::new(); code.shards()]);
+    for first in (0..rows).step_by(BATCH_ROWS as usize) {
+        let mut shards: Vec<_> =
+            code.indexes().map(|it| coding.shard(it)).zip(&mut frames).collect();
+        encode(coding.layout, bytes, first..rows.min(first + BATCH_ROWS), &mut shards);
+        digests.iter_mut().zip(&frames).for_each(|(digest, frames)| digest.add(frames));
+    }
+    digests
+}
+
 /// Fills each shard's frames for `rows`. It goes row by row, so that the copy, the parity and the
 /// checksums all find the blocks in the first-level cache.
-fn encode(layout: Layout, bytes: &[u8], rows: std::ops::Range<u64>, shards: &mut [Outgoing]) {
+fn encode(
+    layout: Layout,
+    bytes: &[u8],
+    rows: std::ops::Range<u64>,
+    shards: &mut [(Shard, &mut Vec<u8>)],
+) {
     let (code, encoder) = (layout.code(), layout.code().encoder());
     let mut checksums = vec![0; code.shards()];
     shards
         .iter_mut()
-        .for_each(|shard| shard.frames.resize((rows.end - rows.start) as usize * FRAME, 0));
+        .for_each(|(_, frames)| frames.resize((rows.end - rows.start) as usize * FRAME, 0));
     for (row, at) in rows.zip((0..).step_by(FRAME)) {
         let mut blocks: Vec<&mut [u8]> =
-            shards.iter_mut().map(|shard| &mut shard.frames[at..at + BLOCK]).collect();
+            shards.iter_mut().map(|(_, frames)| &mut frames[at..at + BLOCK]).collect();
         let (data, parity) = blocks.split_at_mut(code.data());
         for (index, block) in code.indexes().zip(data.iter_mut()) {
             let source = bytes.get(layout.position(index, row)..).unwrap_or_default();
@@ -143,7 +179,7 @@ fn encode(layout: Layout, bytes: &[u8], rows: std::ops::Range<u64>, shards: &mut
         }
         let data: Vec<_> = data.iter().map(|block| &**block).collect();
         encoder.solve_with_checksums(row, &data, parity, &mut checksums);
-        for (Outgoing { shard, frames, .. }, &checksum) in shards.iter_mut().zip(&checksums) {
+        for ((shard, frames), &checksum) in shards.iter_mut().zip(&checksums) {
             shard.stamp_with(checksum, row, &mut frames[at..at + FRAME]);
         }
     }

@@ -50,6 +50,8 @@ pub struct MemberState {
     pub id: MemberId,
     pub address: Address,
     pub role: Role,
+    /// It holds the data shards of metadata and nothing else, and has no vote in a quorum.
+    pub fast: bool,
     /// When it last became, or stopped being, readable.
     pub since: Duration,
     pub site: Site,
@@ -71,6 +73,11 @@ pub struct MemberState {
     pub(super) backoff: Option<Backoff>,
     /// Counts the signs that its objects may differ from the catalog.
     pub(in crate::pool) doubts: u64,
+    /// That count when its last whole listing began.
+    pub(in crate::pool) listed: Option<u64>,
+    /// The bytes of new shards that `space` may not count yet: on their way, and just arrived.
+    pub(super) incoming: u64,
+    pub(super) arrived: u64,
 }
 
 /// What the catalog has on a member.
@@ -140,7 +147,7 @@ impl MemberState {
         queue: member::Result<Queue>,
         now: Duration,
     ) -> Self {
-        let MemberRecord { id, address, home, detached, role, errors, rot } = record;
+        let MemberRecord { id, address, home, detached, role, errors, rot, fast } = record;
         let standing = match &queue {
             Ok(_) => Standing::Unprobed,
             Err(error) => Standing::Absent(error.to_string()),
@@ -149,6 +156,7 @@ impl MemberState {
             id,
             address,
             role,
+            fast,
             since: now,
             site: Site::default(),
             space: None,
@@ -164,6 +172,9 @@ impl MemberState {
             given_up: false,
             backoff: None,
             doubts: 0,
+            listed: None,
+            incoming: 0,
+            arrived: 0,
         }
     }
 
@@ -219,6 +230,20 @@ impl MemberState {
         self.rot.excess()
     }
 
+    /// Whether it is out, and a person has said that it will not be missed.
+    pub fn is_written_off(&self) -> bool {
+        !self.state().is_readable() && (self.given_up || self.role != Role::Active)
+    }
+
+    /// Whether it can be read, and has yet to be compared with the catalog.
+    pub(in crate::pool) fn is_to_be_listed(&self) -> bool {
+        self.state().is_readable() && self.listed < Some(self.doubts)
+    }
+
+    pub(in crate::pool) fn unmeasured_bytes(&self) -> u64 {
+        self.incoming + self.arrived
+    }
+
     pub(in crate::pool) fn is_full(&self) -> bool {
         matches!(self.standing, Standing::Failing(member::Error::Full))
     }
@@ -238,9 +263,9 @@ impl MemberState {
     }
 
     pub(in crate::pool) fn record(&self) -> MemberRecord {
-        let Self { id, detached, role, errors, rot, .. } = *self;
+        let Self { id, detached, role, errors, rot, fast, .. } = *self;
         let (address, home) = (self.address.clone(), self.home.clone());
-        MemberRecord { id, address, home, detached, role, errors, rot }
+        MemberRecord { id, address, home, detached, role, errors, rot, fast }
     }
 
     /// Whether both are reached through one queue, or neither has any.

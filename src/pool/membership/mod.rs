@@ -13,7 +13,8 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use super::record::{MemberRecord, Role, Rot};
+use super::record::{MemberRecord, Role, Root, Rot};
+use super::scheme::Format;
 use super::settings::Settings;
 use crate::code::Code;
 use crate::member::queue::Dispatcher;
@@ -37,15 +38,11 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub(super) fn new(
-        settings: &Settings,
-        code: Code,
-        members: Vec<MemberState>,
-        next_id: MemberId,
-    ) -> Self {
+    pub(super) fn new(settings: &Settings, root: &Root, members: Vec<MemberState>) -> Self {
         let mut list: Vec<_> = members.into_iter().map(Arc::new).collect();
         list.sort_by_key(|member| member.id);
-        let members = Members { code, list, next_id, segment_bytes: settings.segment_bytes };
+        let members =
+            Members { code: root.code, scheme: root.scheme, list, next_id: root.next_member };
         let (revision, returns, generation) = Default::default();
         let (current, dispatcher) = (RwLock::new(members.into()), settings.dispatcher.clone());
         Self { current, dispatcher, revision, returns, generation }
@@ -176,7 +173,7 @@ impl Membership {
             let moved = std::mem::replace(&mut member.home, site.home.clone()) != site.home;
             (member.site, member.space, member.owner, member.new_disk) =
                 (site, space, owner, false);
-            member.doubts += u64::from(moved);
+            (member.doubts, member.arrived) = (member.doubts + u64::from(moved), 0);
             moved
         });
         self.revision.fetch_add(u64::from(moved == Some(true)), SeqCst);
@@ -199,9 +196,37 @@ impl Membership {
         self.revision.fetch_add(1, SeqCst);
     }
 
-    pub(super) fn set_code(&self, code: Code) {
-        self.edit(|members| members.code = code);
+    pub(super) fn set_code(&self, code: Code, follows_members: bool) {
+        self.edit(|members| {
+            (members.code, members.scheme.follows_members) = (code, follows_members)
+        });
         self.revision.fetch_add(1, SeqCst);
+    }
+
+    /// The format only goes forward.
+    pub(super) fn advance_format(&self, format: Format) {
+        if self.snapshot().scheme.format < format {
+            self.edit(|members| members.scheme.format = format);
+            self.revision.fetch_add(1, SeqCst);
+        }
+    }
+
+    /// A listing that began at this count of doubts is complete.
+    pub(super) fn listed(&self, member: &MemberState, doubts: u64) {
+        self.change(member, |member| member.listed = member.listed.max(Some(doubts)));
+    }
+
+    /// A shard of this size sets out for each of these members, or has arrived.
+    pub(super) fn note_shards(&self, holders: &[Arc<MemberState>], bytes: u64, arrived: bool) {
+        for holder in holders {
+            self.change(holder, |member| match arrived {
+                false => member.incoming += bytes,
+                true => {
+                    member.incoming = member.incoming.saturating_sub(bytes);
+                    member.arrived += bytes;
+                }
+            });
+        }
     }
 
     /// An id for a new member: the one that it has had, unless that is in use.
@@ -225,9 +250,9 @@ impl Membership {
 
     /// The same, for a member that has been given a new, empty disk.
     pub(super) fn insert_new_disk(&self, old: &MemberState, new: MemberState) {
-        let MemberState { role, errors, since, given_up, .. } = *old;
+        let MemberState { role, fast, errors, since, given_up, .. } = *old;
         let (rot, new_disk) = (Rot::default(), true);
-        self.insert(MemberState { role, errors, since, given_up, rot, new_disk, ..new });
+        self.insert(MemberState { role, fast, errors, since, given_up, rot, new_disk, ..new });
     }
 
     /// Forgets the leaving members that are not in `holders`, and returns them.
@@ -252,7 +277,8 @@ impl Membership {
                 _ => new.clone(),
             };
             members.list = newer.iter().map(adopt).collect();
-            (members.code, members.next_id) = (newer.code, members.next_id.max(newer.next_id));
+            (members.code, members.scheme) = (newer.code, newer.scheme);
+            members.next_id = members.next_id.max(newer.next_id);
         });
         self.health_changed();
     }

@@ -7,21 +7,33 @@ use crate::code::Code;
 use crate::member::MemberId;
 use crate::member::queue::Queue;
 use crate::pool::error::{Error, Result};
+use crate::pool::scheme::Scheme;
 use crate::pool::segment::{Segment, ShardSet};
 
 #[derive(Clone)]
 pub struct Members {
     pub(super) code: Code,
+    pub(super) scheme: Scheme,
     /// In the order of their ids.
     pub(super) list: Vec<Arc<MemberState>>,
     pub(super) next_id: MemberId,
-    pub(super) segment_bytes: Option<usize>,
 }
 
 impl Members {
-    /// The code of new segments.
+    /// For a volume that is only being thought about. All its members count as online.
+    pub(in crate::pool) fn imagined(code: Code, scheme: Scheme, list: Vec<MemberState>) -> Self {
+        let online = |member| Arc::new(MemberState { standing: Standing::Online, ..member });
+        Self { code, scheme, list: list.into_iter().map(online).collect(), next_id: MemberId(0) }
+    }
+
+    /// The volume's code. Its parity is the promise, and its k the quorum. The journal has it, and
+    /// so does every segment to which the scheme gives no other.
     pub fn code(&self) -> Code {
         self.code
+    }
+
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
     }
 
     pub fn all(&self) -> &[Arc<MemberState>] {
@@ -40,14 +52,28 @@ impl Members {
         self.iter().filter(|member| member.state() == state).count()
     }
 
-    /// The members that take new shards.
-    pub fn takers(&self) -> Vec<Arc<MemberState>> {
-        self.iter().filter(|member| member.takes_shards()).cloned().collect()
+    /// All but the fast ones, which the volume can do without.
+    pub fn voters(&self) -> impl Iterator<Item = &Arc<MemberState>> {
+        self.iter().filter(|member| !member.fast)
     }
 
-    /// Whether a new segment would get all its shards.
+    pub fn online_voters(&self) -> usize {
+        self.voters().filter(|member| member.state() == State::Online).count()
+    }
+
+    /// The members that take new shards of every kind.
+    pub fn takers(&self) -> Vec<Arc<MemberState>> {
+        self.voters().filter(|member| member.takes_shards()).cloned().collect()
+    }
+
+    /// Whether a new segment with the volume's code would get all its shards.
     pub fn takes_whole_segments(&self) -> bool {
-        self.iter().filter(|member| member.takes_shards()).count() >= self.code.shards()
+        self.voters().filter(|member| member.takes_shards()).count() >= self.code.shards()
+    }
+
+    /// Whether some member has yet to be compared with the catalog.
+    pub fn is_being_listed(&self) -> bool {
+        self.iter().any(|member| member.is_to_be_listed())
     }
 
     /// The members that can be read.
@@ -67,6 +93,11 @@ impl Members {
         self.absent(segment) | segment.suspect()
     }
 
+    /// Whether fewer than k of its shards are within reach and trusted.
+    pub fn is_unsound(&self, segment: &Segment) -> bool {
+        self.lacking(segment).len() > segment.code().parity()
+    }
+
     /// As users should see them. A member that the volume cannot spare stays in use however long it
     /// takes, but it does not answer either.
     pub fn as_shown(&self) -> Self {
@@ -80,8 +111,8 @@ impl Members {
 
     /// Fails if more members are gone than the code can bear.
     pub fn check_readable(&self) -> Result<()> {
-        let (code, all) = (self.code, self.list.len());
-        let gone = all - self.reach().len();
+        let (code, all) = (self.code, self.voters().count());
+        let gone = self.voters().filter(|member| !member.state().is_readable()).count();
         if gone > code.parity() {
             return Err(self.unavailable(format!(
                 "{gone} of {all} members are gone, and a {code} code bears the loss of {}",
@@ -91,9 +122,19 @@ impl Members {
         Ok(())
     }
 
+    /// Fails unless k members can be read. Fewer are not worth claiming.
+    pub fn check_reach(&self) -> Result<()> {
+        let readable = self.voters().filter(|member| member.state().is_readable()).count();
+        if readable < self.code.data() {
+            Err(self.too_few(readable, self.code.data()))
+        } else {
+            Ok(())
+        }
+    }
+
     /// Fails unless k members take writes, which is enough to bring in more.
     pub(in crate::pool) fn check_enough(&self) -> Result<()> {
-        let (online, needed) = (self.count(State::Online), self.code.data());
+        let (online, needed) = (self.online_voters(), self.code.data());
         if online < needed { Err(self.too_few(online, needed)) } else { Ok(()) }
     }
 
@@ -103,7 +144,7 @@ impl Members {
     pub fn check_writable(&self, spared: Option<MemberId>) -> Result<()> {
         self.check_enough()?;
         let (mut online, mut missed) = (0, 0);
-        for member in self.iter() {
+        for member in self.voters() {
             if member.state() == State::Online && Some(member.id) != spared {
                 online += 1;
             } else if Some(member.id) == spared || member.is_missed() {
@@ -136,17 +177,13 @@ impl Members {
         self.next_id
     }
 
-    pub(in crate::pool) fn fixed_segment_bytes(&self) -> Option<usize> {
-        self.segment_bytes
-    }
-
     pub(super) fn position(&self, id: MemberId) -> std::result::Result<usize, usize> {
         self.list.binary_search_by_key(&id, |member| member.id)
     }
 
     /// It is the lack of space that is to blame, if the full members would make up the number.
     fn full_or(&self, took: usize, needed: usize, what: String) -> Error {
-        if took + self.iter().filter(|member| member.is_full()).count() >= needed {
+        if took + self.voters().filter(|member| member.is_full()).count() >= needed {
             return Error::Full;
         }
         self.unavailable(what)

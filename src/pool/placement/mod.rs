@@ -1,17 +1,21 @@
 //! How much room the members have, and where new shards go. It is arithmetic on one snapshot.
 
 mod ballast;
+mod classes;
 mod siting;
 mod spread;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::membership::{MemberState, Members, State};
-use super::record::Role;
+use super::record::{MemberRecord, Role};
+use super::scheme::{Format, Scheme};
 use crate::code::{Code, ShardIndex};
-use crate::member::MemberId;
 use crate::member::shard::MAX_SEGMENT;
+use crate::member::{self, Address, MemberId, Site, Space};
+pub use classes::Chosen;
 use spread::{Bin, Spread};
 
 /// A full shard is a whole number of these, and so of periods of the code.
@@ -22,6 +26,12 @@ const UNLIMITED: u64 = 1 << 50;
 
 /// In shards: enough for a full volume to take a journal, a checkpoint and one compacted segment.
 const RESERVE: u64 = 3;
+
+/// However small the segments of data are made, the journal, the tree and the reserve get this.
+const LEAST_SHARD: u64 = if cfg!(test) { 0 } else { SHARD_STEP };
+
+/// Members that fill up before the volume does keep this part of their size for metadata.
+const METADATA_SHARE: u64 = 256;
 
 pub struct Placement {
     members: Arc<Members>,
@@ -35,18 +45,38 @@ impl Placement {
         let (code, all) = (members.code(), members.all());
         // Shards are smaller on small members, to keep the reserve small.
         let suited = || {
-            let totals = all.iter().filter_map(|it| Some(it.space?.total / neighbours(all, it)));
+            let totals =
+                members.voters().filter_map(|it| Some(it.space?.total / neighbours(all, it)));
             let largest = u64::from(MAX_SEGMENT) / code.data() as u64;
             (totals.min().unwrap_or(UNLIMITED) / 128).clamp(SHARD_STEP, largest) / SHARD_STEP
                 * SHARD_STEP
         };
-        let fixed = members.fixed_segment_bytes().map(|bytes| bytes.div_ceil(code.data()) as u64);
-        Self { shard_bytes: fixed.unwrap_or_else(suited), code, members }
+        let shard = |bytes: u32| u64::from(bytes).div_ceil(code.data() as u64).max(LEAST_SHARD);
+        let shard_bytes = members.scheme().segment_bytes.map_or_else(suited, shard);
+        Self { shard_bytes, code, members }
+    }
+
+    /// For a new volume on empty disks of these sizes.
+    pub fn imagined(code: Code, follows_members: bool, sizes: &[u64]) -> Self {
+        let member = |(number, &total): (u32, &u64)| {
+            let record = MemberRecord::new(MemberId(number), Address::Directory("".into()));
+            let mut member = MemberState::new(record, Err(member::Error::Missing), Duration::ZERO);
+            member.site = Site { device: number.into(), ..Site::default() };
+            member.space = Some(Space { total, free: total, ballast: None });
+            member
+        };
+        let scheme = Scheme { format: Format::Classes, follows_members, segment_bytes: None };
+        Self::of(Members::imagined(code, scheme, (1..).zip(sizes).map(member).collect()).into())
     }
 
     /// The size of a full segment.
     pub fn segment_bytes(&self) -> usize {
-        self.members.fixed_segment_bytes().unwrap_or(self.shard_bytes as usize * self.code.data())
+        self.members.scheme().segment_bytes.map_or(self.working_bytes(), |bytes| bytes as usize)
+    }
+
+    /// The same for sizing the journal and the tree, which a small `segment_bytes` does not shrink.
+    pub fn working_bytes(&self) -> usize {
+        (self.shard_bytes as usize * self.code.data()).min(MAX_SEGMENT as usize)
     }
 
     /// The bytes of segments that can be written without touching the reserve, or the room that
@@ -92,33 +122,58 @@ impl Placement {
         among: &[Arc<MemberState>],
         stored: &BTreeMap<MemberId, u64>,
     ) -> Spread {
+        Spread::new(code, &self.emptied(among, stored))
+    }
+
+    /// The bytes of segments that they could then hold.
+    pub(super) fn capacity(
+        &self,
+        code: Code,
+        follows_members: bool,
+        among: &[Arc<MemberState>],
+        stored: &BTreeMap<MemberId, u64>,
+    ) -> u64 {
+        spread::room(code, follows_members, self.emptied(among, stored))
+    }
+
+    /// What each of `among` would have free if its device were shared out evenly.
+    pub fn own_free_bytes(
+        &self,
+        among: &[Arc<MemberState>],
+        stored: &BTreeMap<MemberId, u64>,
+    ) -> Vec<f64> {
+        let free = |(member, bin): (&Arc<MemberState>, Bin)| {
+            let held = stored.get(&member.id).copied().unwrap_or(0);
+            bin.bytes / neighbours(among, member) as f64 - held as f64
+        };
+        among.iter().zip(self.emptied(among, stored)).map(free).collect()
+    }
+
+    fn emptied(&self, among: &[Arc<MemberState>], stored: &BTreeMap<MemberId, u64>) -> Vec<Bin> {
         let device = |member: &MemberState| (member.site.host.clone(), member.site.device);
         let mut ours: HashMap<_, u64> = HashMap::new();
         for member in self.members.iter().filter(|member| member.state().is_readable()) {
             *ours.entry(device(member)).or_default() += stored.get(&member.id).unwrap_or(&0);
         }
-        let capacity = |member: &MemberState| {
+        bins(among, |member| {
             (self.spare(among, member, RESERVE) + ours.get(&device(member)).unwrap_or(&0) + 1)
                 as f64
-        };
-        Spread::new(code, &bins(among, capacity))
+        })
     }
 
-    /// A member for each shard index. Where too few take writes, absent ones fill the places and
-    /// get their shards later.
-    pub(super) fn place(&self, turn: u64) -> Vec<Arc<MemberState>> {
-        let takers = self.members.takers();
+    /// One of `among` for each shard index. Where they are too few, members that are away fill the
+    /// places and get their shards later.
+    fn place(&self, code: Code, among: &[Arc<MemberState>], turn: u64) -> Vec<Arc<MemberState>> {
         // The small terms keep the choice sensible inside the reserve.
         let weight = |member: &MemberState| {
-            (self.spare(&takers, member, RESERVE) + self.spare(&takers, member, 0) / 1024 + 1)
-                as f64
+            (self.spare(among, member, RESERVE) + self.spare(among, member, 0) / 1024 + 1) as f64
         };
-        let picked = Spread::new(self.code, &bins(&takers, weight)).pick(turn);
-        let mut holders: Vec<_> = picked.into_iter().map(|bin| takers[bin].clone()).collect();
-        let mut rest = self.members.all().to_vec();
+        let picked = Spread::new(code, &bins(among, weight)).pick(turn);
+        let mut holders: Vec<_> = picked.into_iter().map(|bin| among[bin].clone()).collect();
+        let mut rest: Vec<_> = self.members.voters().cloned().collect();
         rest.retain(|member| holders.iter().all(|picked| picked.id != member.id));
         rest.sort_by_key(|member| (member.state() != State::Online, member.role != Role::Active));
-        holders.extend(rest.into_iter().take(self.code.shards() - holders.len()));
+        holders.extend(rest.into_iter().take(code.shards() - holders.len()));
         // Rotating gives every member data shards, and so a part in reads.
         let shift = turn as usize % holders.len().max(1);
         holders.rotate_left(shift);
@@ -155,20 +210,40 @@ impl Placement {
                 && member.is_missed()
                 && member.space.is_some_and(|space| space.free >= self.least_free())
         };
-        counted.extend(self.members.iter().filter(is_expected).cloned());
-        self.room_on(&counted, |member| {
-            let beside = counted.iter().filter(|other| other.shares_device_with(member));
-            let owed = beside.map(|other| other.stock.owed).sum();
-            self.spare(&counted, member, RESERVE).saturating_sub(owed)
-        })
+        counted.extend(self.members.voters().filter(is_expected).cloned());
+        let takers = self.members.takers();
+        let spare = |member: &MemberState| self.spare_for_data(&counted, member);
+        let usual = || spread::room(self.code, false, bins(&counted, |it| spare(it) as f64));
+        match (self.members.scheme().follows_members, self.members.takes_whole_segments()) {
+            (true, true) => self.room_on(&takers, spare),
+            (true, false) => self.room_on(&takers, spare).max(usual()),
+            (false, _) => usual(),
+        }
+    }
+
+    /// What is spare, less what repair has yet to write there and what is kept for metadata.
+    fn spare_for_data(&self, among: &[Arc<MemberState>], member: &MemberState) -> u64 {
+        let beside = among.iter().filter(|other| other.shares_device_with(member));
+        let owed: u64 = beside.map(|other| other.stock.owed).sum();
+        self.spare(among, member, RESERVE).saturating_sub(owed + self.kept_for_metadata(member))
+    }
+
+    fn kept_for_metadata(&self, member: &MemberState) -> u64 {
+        let total = |member: &MemberState| member.space.map_or(UNLIMITED, |space| space.total);
+        let kept = total(member) / METADATA_SHARE;
+        let larger =
+            self.members.voters().filter(|it| total(it) > total(member).saturating_add(kept));
+        let fills_early =
+            self.members.scheme().follows_members && larger.count() > self.code.parity();
+        if fills_early { kept } else { 0 }
     }
 
     fn room_on(&self, members: &[Arc<MemberState>], spare: impl Fn(&MemberState) -> u64) -> u64 {
         if members.len() < self.code.data() {
             return 0;
         }
-        let bins = bins(members, |member| spare(member) as f64);
-        Spread::new(self.code, &bins).height() as u64 * self.code.data() as u64
+        let narrows = self.members.scheme().follows_members && members.len() > self.code.parity();
+        spread::room(self.code, narrows, bins(members, |member| spare(member) as f64))
     }
 
     /// The free bytes of a member's device, less a reserve of `shards` for each of `among` that is

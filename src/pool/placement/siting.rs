@@ -56,7 +56,7 @@ impl Placement {
             if is_old && matches!(member.address, Address::Server { .. }) {
                 warnings.push(format!(
                     "{} runs mendfs 0.1.0, which cannot tell its disk from another at the same mount point, \
-                     holds no ballast, reads in no long runs, and lets a scrub read from its cache; \
+                     holds no ballast, reads in no long runs, keeps all shards in one folder, and lets a scrub read from its cache; \
                      upgrade it",
                     member.address
                 ));

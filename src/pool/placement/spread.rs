@@ -4,7 +4,7 @@
 //! fill at most one column's worth, and a host or device only a few. The greatest height that can
 //! be filled gives both the usable space and each member's share of new shards.
 
-use crate::code::Code;
+use crate::code::{Code, MAX_DATA};
 use crate::member::Site;
 
 /// A member as placement sees it. Members on one device each carry that device's bytes.
@@ -26,6 +26,37 @@ pub struct Spread {
 struct Device {
     members: Vec<usize>,
     bytes: f64,
+}
+
+/// The widest code with the parity of `usual` that these bins can take. It is narrower if that lets a
+/// whole host or device be lost, but not below `usual` for that reason.
+pub fn widest(usual: Code, bins: &[Bin]) -> Option<Code> {
+    let (spread, parity, all) = (Spread::new(usual, bins), usual.parity(), bins.len());
+    let mut apart = [spread.slots(parity, parity), spread.slots(all, parity)].into_iter();
+    let shards = apart.find(|&slots| slots >= usual.shards()).unwrap_or(all);
+    Code::new(shards.checked_sub(parity)?.min(MAX_DATA), parity).ok()
+}
+
+/// The bytes of segments that fit. If the code `narrows` as the bins fill, that is all of them but the
+/// m largest, which no layout with m parity shards can beat.
+pub fn room(code: Code, narrows: bool, mut bins: Vec<Bin>) -> u64 {
+    if !narrows {
+        return Spread::new(code, &bins).height() as u64 * code.data() as u64;
+    }
+    let (mut room, mut crumb) = (0.0, 1.0);
+    for _ in 0..bins.len() {
+        bins.retain(|bin| bin.bytes >= crumb);
+        let Some(code) = widest(code, &bins) else { break };
+        let spread = Spread::new(code, &bins);
+        let (height, shares) = (spread.height(), spread.shares());
+        for device in spread.hosts.iter().flatten() {
+            let taken = device.members.iter().map(|&bin| shares[bin]).sum::<f64>() * height;
+            device.members.iter().for_each(|&bin| bins[bin].bytes -= taken);
+        }
+        room += height * code.data() as f64;
+        crumb = f64::max(crumb, height * 1e-7);
+    }
+    room as u64
 }
 
 impl Spread {
@@ -148,6 +179,33 @@ mod tests {
         assert_eq!(height(&disks(&[100.0, 100.0, 100.0, 100.0, 100.0, 40.0])), 40.0);
         assert_eq!(height(&disks(&[900.0, 100.0, 100.0, 100.0, 100.0, 50.0, 50.0])), 100.0);
         assert_eq!(height(&bins(&[("a", 1, 600.0); 6])), 100.0);
+    }
+
+    #[test]
+    fn a_code_that_narrows_holds_all_disks_but_the_largest() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..200 {
+            let (parity, count) = (random.usize(1..4), random.usize(4..20));
+            let mut sizes: Vec<_> =
+                (0..count).map(|_| f64::from(random.u32(1..25)) * 1e12).collect();
+            let held = room(Code::new(count - parity, parity).unwrap(), true, disks(&sizes));
+            sizes.sort_by(f64::total_cmp);
+            let best: f64 = sizes[..count - parity].iter().sum();
+            assert!((held as f64 / best - 1.0).abs() < 1e-5, "{held} on {sizes:?}");
+        }
+    }
+
+    #[test]
+    fn a_code_widens_only_as_far_as_a_host_may_be_lost() {
+        let on = |hosts: &[&'static str]| {
+            let members: Vec<_> =
+                hosts.iter().zip(0..).map(|(&host, at)| (host, at, 1.0)).collect();
+            widest(Code::new(4, 2).unwrap(), &bins(&members)).map(Code::data)
+        };
+        assert_eq!(on(&["a", "a", "a", "b", "b", "c", "c"]), Some(4));
+        assert_eq!(on(&["a", "a", "b", "b", "c", "c", "d"]), Some(5));
+        assert_eq!(on(&["a"; 8]), Some(6));
+        assert_eq!(on(&["a"; 2]), None);
     }
 
     #[test]

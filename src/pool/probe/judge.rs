@@ -1,12 +1,11 @@
 //! One probe of one member: what is in its place, and whether it can be brought online.
 
 use std::io;
-use std::sync::Arc;
 
 use super::{Memory, Prober};
 use crate::member::queue::Class;
 use crate::member::{
-    Access, BALLAST_PIECE, Contents, Home, Identity, Member, MemberId, Probe, Result,
+    Access, BALLAST_PIECE, Contents, Home, Identity, Member, MemberId, PAGE_NAMES, Probe, Result,
 };
 use crate::pool::membership::{MemberState, Standing, State};
 use crate::pool::placement::Placement;
@@ -98,11 +97,16 @@ impl Prober {
             // What it brings back may be just what a damaged row was missing.
             self.catalog.retry_unrecoverable();
             *memory = Memory::default();
+            self.membership.doubt(member);
             io.attach(self.roots.identity(member.id), access)?;
         }
-        if memory.reconciled != Some(member.doubts) {
-            self.reconcile(member)?;
-            memory.reconciled = Some(member.doubts);
+        // A large volume does not wait for its listings, but a member that returns does.
+        let returns = !member.state().is_readable() && member.standing != Standing::Unprobed;
+        let count = self.catalog.count();
+        let is_loaded = count > 0 || !self.roots.is_read_only();
+        if is_loaded && (returns || (count <= PAGE_NAMES && (joining || member.is_to_be_listed())))
+        {
+            while self.reconcile_next(member, memory)? {}
         }
         let is_squeezed = || Placement::of(self.membership.snapshot()).is_squeezed(member);
         match self.roots.label(member.id) {
@@ -114,8 +118,13 @@ impl Prober {
             None if is_failing && access == Access::Write => {}
             None => self.membership.set_standing(member, Standing::Online),
             Some(_) if member.is_full() && is_squeezed() => {}
-            Some(label) if joining || (is_failing && self.may_try_again(member)) => {
+            Some(label)
+                if joining
+                    || (is_failing && self.may_try_again(member))
+                    || (!is_failing && label.subfolders != memory.subfolders) =>
+            {
                 if self.membership.check_write(member, io.claim(&label)).is_some() {
+                    memory.subfolders = label.subfolders;
                     self.membership.claimed(member);
                 }
             }
@@ -127,13 +136,13 @@ impl Prober {
     /// A member that the volume needs does not wait out its backoff.
     fn may_try_again(&self, member: &MemberState) -> bool {
         let members = self.membership.snapshot();
-        let would_complete = |segment: &Arc<Segment>| {
+        let would_complete = |segment: &Segment| {
             members.lacking(segment).len() == segment.code().parity() + 1
                 && segment.index_on(member.id).is_some()
         };
         !member.is_backing_off(self.settings.clock().steady())
             || members.check_writable(None).is_err()
-            || (member.is_hung() && self.catalog.all().iter().any(would_complete))
+            || (member.is_hung() && self.catalog.any(would_complete))
     }
 
     fn adjust_ballast(&self, member: &MemberState, io: &dyn Member, memory: &mut Memory) {

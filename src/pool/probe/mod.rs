@@ -12,6 +12,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::catalog::Catalog;
 use super::error::{Error, Result};
+use super::groups::Group;
 use super::io::SegmentIo;
 use super::membership::{MemberState, Membership, Standing, State, Stock};
 use super::placement::Placement;
@@ -19,7 +20,7 @@ use super::record::Role;
 use super::roots::Roots;
 use super::settings::Settings;
 use crate::member::queue::Class;
-use crate::member::{self, Access, Contents, Member, MemberId};
+use crate::member::{self, Access, Contents, Member, MemberId, SegmentId};
 use crate::system::Threads;
 
 /// Each member has at most one probe under way.
@@ -27,7 +28,8 @@ static THREADS: LazyLock<Threads> = LazyLock::new(|| Threads::new("probe", 1024)
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
-    /// A member is listed only if there is a sign that it has changed.
+    /// A member is listed only if there is a sign that it has changed. In a large volume that is
+    /// left to [`Prober::list_some`].
     Quick,
     /// Every member is listed.
     Full,
@@ -40,8 +42,7 @@ pub struct Prober {
     roots: Arc<Roots>,
     io: Arc<SegmentIo>,
     lanes: Mutex<BTreeMap<MemberId, Arc<Lane>>>,
-    /// The health generation when stock was last taken.
-    stock_taken_at: Mutex<Option<u64>>,
+    taking_stock: Mutex<()>,
     stopped: AtomicBool,
 }
 
@@ -64,8 +65,12 @@ struct Counts {
 /// What one probe of a member leaves for the next.
 #[derive(Default)]
 struct Memory {
-    /// Its count of doubts when it was last listed.
-    reconciled: Option<u64>,
+    /// The listing that is under way: the count of doubts when it began, and its next page.
+    listing: Option<(u64, SegmentId)>,
+    /// The next page of the listing that goes on although nothing seems to have changed.
+    patrol: SegmentId,
+    /// What its last claim has said.
+    subfolders: bool,
     /// The ballast that it was last told to hold, since it was attached.
     ballast: Option<u64>,
 }
@@ -78,7 +83,7 @@ impl Prober {
         roots: Arc<Roots>,
         io: Arc<SegmentIo>,
     ) -> Self {
-        let (settings, lanes, stock_taken_at) =
+        let (settings, lanes, taking_stock) =
             (settings.clone(), Mutex::default(), Mutex::default());
         Self {
             settings,
@@ -87,27 +92,52 @@ impl Prober {
             roots,
             io,
             lanes,
-            stock_taken_at,
+            taking_stock,
             stopped: false.into(),
         }
     }
 
     /// Returns once every member has answered or missed its deadline.
     pub fn probe(self: &Arc<Self>, depth: Depth) {
-        self.probe_within(depth, Duration::MAX);
+        self.probe_all(depth, Duration::MAX);
     }
 
-    /// Probes that take longer than `patience` go on in the background.
-    pub fn probe_within(self: &Arc<Self>, depth: Depth, patience: Duration) {
-        let members = self.membership.snapshot();
-        self.probe_each(members.all(), depth, patience);
-        self.take_stock(depth);
+    /// Quick probes. Those that take longer than `patience` go on in the background.
+    pub fn probe_within(self: &Arc<Self>, patience: Duration) {
+        self.probe_all(Depth::Quick, patience);
+    }
+
+    fn probe_all(self: &Arc<Self>, depth: Depth, patience: Duration) {
+        self.probe_each(self.membership.snapshot().all(), depth, patience);
+        self.take_stock();
         self.set_squeezed_aside();
+    }
+
+    /// Lists one more page of each member that is to be listed. False if there is none.
+    pub fn list_some(&self) -> bool {
+        let mut members = self.membership.snapshot().all().to_vec();
+        members.retain(|member| member.is_to_be_listed());
+        let pages = self.settings.each(members, |member| {
+            self.in_turn(&member, |memory| self.reconcile_next(&member, memory))
+        });
+        !pages.is_empty()
+    }
+
+    /// Lists one page of each member, for changes that leave no sign.
+    pub fn patrol(&self) {
+        self.settings.each(self.membership.snapshot().all().to_vec(), |member| {
+            self.in_turn(&member, |memory| {
+                memory.patrol = self.reconcile(&member, memory.patrol)?.unwrap_or_default();
+                Ok(())
+            })
+        });
     }
 
     /// Asks the members that take shards how much they have free.
     pub fn measure(self: &Arc<Self>) {
-        self.probe_each(&self.membership.snapshot().takers(), Depth::Quick, Duration::MAX);
+        let mut members = self.membership.snapshot().all().to_vec();
+        members.retain(|member| member.takes_shards());
+        self.probe_each(&members, Depth::Quick, Duration::MAX);
         self.set_squeezed_aside();
     }
 
@@ -165,6 +195,30 @@ impl Prober {
         self.lanes.lock().remove(&id);
     }
 
+    /// `None` if the member cannot be read, or has failed.
+    fn in_turn<T>(
+        &self,
+        member: &MemberState,
+        work: impl FnOnce(&mut Memory) -> member::Result<T>,
+    ) -> Option<T> {
+        let lane = self.lane(member.id);
+        let mut memory = lane.turn.lock();
+        let now = self.membership.get(member.id)?;
+        if self.stopped.load(SeqCst) || !now.is_same(member) || !now.state().is_readable() {
+            return None;
+        }
+        let done = work(&mut memory).map_err(|error| self.membership.unreachable(member, error));
+        MutexGuard::unlock_fair(memory);
+        done.ok()
+    }
+
+    /// Probes go on between its pages.
+    fn finish_listing(&self, id: MemberId) {
+        let Some(member) = self.membership.get(id) else { return };
+        let is_due = || self.membership.get(id).is_some_and(|now| now.listed < Some(member.doubts));
+        while is_due() && self.in_turn(&member, |it| self.reconcile_next(&member, it)).is_some() {}
+    }
+
     fn lane(&self, id: MemberId) -> Arc<Lane> {
         self.lanes.lock().entry(id).or_default().clone()
     }
@@ -184,6 +238,9 @@ impl Prober {
                 Some(until) => drop(lane.finished.wait_while_until(&mut counts, is_open, until)),
                 None => lane.finished.wait_while(&mut counts, is_open),
             }
+        }
+        if depth == Depth::Full {
+            self.settings.each(members.iter().collect(), |member| self.finish_listing(member.id));
         }
     }
 
@@ -222,25 +279,18 @@ impl Prober {
         counts.running = false;
     }
 
-    /// Works out what each member holds and lacks. That takes a pass over the catalog, so it is
-    /// left out while all is well.
-    fn take_stock(&self, depth: Depth) {
-        let mut taken_at = self.stock_taken_at.lock();
-        let (generation, members) = (self.membership.generation(), self.membership.snapshot());
-        let is_well = |it: &Arc<MemberState>| it.state() == State::Online && it.stock.owed == 0;
-        let is_current = taken_at.replace(generation) == Some(generation);
-        if is_current && members.iter().all(is_well) && depth == Depth::Quick {
-            return;
-        }
+    /// Works out what each member holds and lacks.
+    fn take_stock(&self) {
+        let (_one_at_a_time, members) = (self.taking_stock.lock(), self.membership.snapshot());
         let start = |it: &Arc<MemberState>| Stock { empty: it.state() != State::Online, owed: 0 };
         let mut stocks: BTreeMap<_, _> =
             members.iter().map(|it| (it.id, (it, start(it)))).collect();
-        for segment in self.catalog.all() {
+        for Group { sample: segment, shard_bytes, .. } in self.catalog.groups() {
             for (index, id) in segment.placement() {
                 let Some((member, stock)) = stocks.get_mut(&id) else { continue };
                 stock.empty &= segment.suspect().contains(index);
                 if member.state() == State::Lost || segment.missing().contains(index) {
-                    stock.owed += segment.layout().shard_bytes();
+                    stock.owed += shard_bytes;
                 }
             }
         }

@@ -102,7 +102,10 @@ fn a_hung_server_is_waited_for_once_and_used_again_when_it_wakes() {
 
     relay.state().rate = None;
     eventually(|| mount.probe().is_ok_and(|probe| probe.disturbed));
-    assert!(unreachable(mount.list(), "lease"), "a lost lease must not look like lost shards");
+    assert!(
+        unreachable(mount.list(crate::member::SegmentId(0)), "lease"),
+        "a lost lease must not look like lost shards"
+    );
     mount.attach(IDENTITY, Access::Write).unwrap();
     mount.put(shard(1), b"x").unwrap();
     assert!(!mount.probe().unwrap().disturbed);

@@ -99,7 +99,7 @@ fn an_error_that_readahead_met_long_ago_is_not_held_against_the_member() {
         world.put("film", 20_000).unwrap();
         world.checkpoint();
         let pool = world.fs().pool();
-        let segments = pool.catalog.all();
+        let segments = pool.catalog.range(..).collect::<Vec<_>>();
         let segment = segments.iter().max_by_key(|it| it.layout().length()).unwrap();
         let mut bytes = vec![0; segment.layout().length()];
         world.disks[..3].iter().for_each(|disk| disk.set_fault(Some(Fault::Away)));

@@ -13,7 +13,7 @@ use crate::store::Store;
 fn sweep(world: &World<'_>, mut opened: Opened) -> Result<usize> {
     let (point, before) = (opened.point.clone(), shards(world, 1).len());
     assert!(opened.doubt.replace(Error::ReadOnly).is_none());
-    let (store, _) = Store::open(opened, world.options.limits)?;
+    let (store, _) = Store::open(opened, world.options.limits, crate::fs::SCHEMA)?;
     store.pool().claim(&point);
     let swept = store.pool().collect_after_crash(&point);
     let lost = before - shards(world, 1).len();

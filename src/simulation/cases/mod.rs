@@ -4,6 +4,7 @@ mod history;
 mod lateness;
 mod layout;
 mod leftovers;
+mod nodes;
 mod shards;
 
 use std::collections::BTreeMap;

@@ -52,7 +52,7 @@ fn a_forged_block_never_spreads_and_a_scrub_mends_it() {
 fn a_read_follows_its_segment_off_members_that_leave() {
     with_a_file(2, 1, |world| {
         let (volume, pool) = (world.volume(), world.volume().pool());
-        let held = pool.catalog.all().remove(0);
+        let held = pool.catalog.range(..).next().unwrap();
         volume.rearrange(true, |pool| world.replace(pool, &[(0, 3), (1, 4), (2, 5)])).unwrap();
         assert!(shards(world, 0).is_empty());
         let mut bytes = [0; 4];
@@ -72,7 +72,7 @@ fn settle(world: &World<'_>, away: &[usize]) {
 
 /// Disk 0 of a 2+1 volume stays away until disk 3 has its shards.
 fn give_up_the_first(world: &World<'_>) {
-    world.volume().pool().add(&[world.address(3)]).unwrap();
+    world.volume().pool().add(&[world.address(3)], false).unwrap();
     settle(world, &[0]);
     world.clock.advance(Duration::from_hours(2));
     assert!(world.volume().repair(None).unwrap().rebuilt_shards > 0);
@@ -80,7 +80,7 @@ fn give_up_the_first(world: &World<'_>) {
 
 fn reads_its_first_segment(world: &World<'_>) -> bool {
     let (pool, mut bytes) = (world.volume().pool(), [0; 30_000]);
-    pool.io.read(&pool.catalog.all()[0], 0, &mut bytes).is_ok()
+    pool.io.read(&pool.catalog.range(..).next().unwrap(), 0, &mut bytes).is_ok()
         && bytes[..] == contents("file", 30_000)
 }
 

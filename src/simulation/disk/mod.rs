@@ -44,6 +44,8 @@ struct Weather {
     limit: Option<u64>,
     /// A mount that has ended has a call stuck here.
     locked: bool,
+    /// It says that it has only this much free, whatever is written.
+    small: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -103,6 +105,14 @@ impl SimulatedDisk {
         weather.locked || weather.fault == Some(Fault::Hung)
     }
 
+    pub fn is_small(&self) -> bool {
+        self.0.weather.lock().small.is_some()
+    }
+
+    pub fn set_small(&self, small: Option<u64>) {
+        self.0.weather.lock().small = small;
+    }
+
     pub fn set_locked(&self, locked: bool) {
         self.0.weather.lock().locked = locked;
     }
@@ -134,27 +144,36 @@ impl SimulatedDisk {
         top.sync();
     }
 
-    /// The member's objects and label, seen from outside.
+    /// The member's objects and label, seen from outside, by their paths in its folder.
     pub fn objects(&self) -> BTreeMap<OsString, Vec<u8>> {
-        let entries = self.folder().map(|folder| folder.lock().entries.clone()).unwrap_or_default();
-        let bytes = |(name, node): (OsString, Node)| match node {
-            Node::File(file) if !name.as_encoded_bytes().ends_with(b".ballast") => {
-                Some((name, file.lock().bytes.clone()))
+        let mut objects = BTreeMap::new();
+        let mut todo = Vec::from_iter(self.folder().map(|folder| (PathBuf::new(), folder)));
+        while let Some((above, directory)) = todo.pop() {
+            for (name, node) in &directory.lock().entries {
+                match node {
+                    Node::File(_) if name.as_encoded_bytes().ends_with(b".ballast") => {}
+                    Node::File(file) => {
+                        objects.insert(above.join(name).into(), file.lock().bytes.clone());
+                    }
+                    Node::Directory(below) => todo.push((above.join(name), below.clone())),
+                }
             }
-            _ => None,
-        };
-        entries.into_iter().filter_map(bytes).collect()
+        }
+        objects
     }
 
     /// Changes an object behind the volume's back. Only a new or deleted name shows in the folder's time.
-    pub fn tamper(&self, name: &OsString, bytes: Option<Vec<u8>>) {
-        let Some(folder) = self.folder() else { return };
-        let old = folder.lock().entries.get(name).cloned();
+    pub fn tamper(&self, path: &OsString, bytes: Option<Vec<u8>>) {
+        let Some(path) = self.folder_path().map(|folder| folder.join(path)) else { return };
+        if let Ok((folder, name, None)) = self.find(path.parent().unwrap()) {
+            folder.lock().set_durably(name, Some(Node::Directory(Arc::default())));
+        }
+        let (above, name, old) = self.find(&path).unwrap();
         match (old, bytes.map(File::holding)) {
             (Some(Node::File(old)), Some(new)) => *old.lock() = new,
             (_, new) => {
                 let node = new.map(|file| Node::File(Arc::new(Mutex::new(file))));
-                folder.lock().set_durably(name.clone(), node);
+                above.lock().set_durably(name, node);
             }
         }
     }
@@ -164,8 +183,11 @@ impl SimulatedDisk {
     }
 
     fn folder(&self) -> Option<Arc<Mutex<Directory>>> {
-        let name = self.directory(&self.path()).ok()?.lock().entries.keys().next()?.clone();
-        self.directory(&self.path().join(name)).ok()
+        self.directory(&self.folder_path()?).ok()
+    }
+
+    fn folder_path(&self) -> Option<PathBuf> {
+        Some(self.path().join(self.directory(&self.path()).ok()?.lock().entries.keys().next()?))
     }
 
     fn directory(&self, path: &Path) -> io::Result<Arc<Mutex<Directory>>> {
@@ -270,6 +292,11 @@ impl Disk for SimulatedDisk {
         Ok(())
     }
 
+    fn remove_directory(&self, path: &Path) -> io::Result<()> {
+        let is_empty = self.entries(path)?.is_empty();
+        if is_empty { self.remove(path) } else { Err(ErrorKind::DirectoryNotEmpty.into()) }
+    }
+
     fn stamp(&self, directory: &Path) -> io::Result<Stamp> {
         self.call(Call::Read, (directory, "stamp"))?;
         if directory == Path::new("/") {
@@ -307,7 +334,8 @@ impl Disk for SimulatedDisk {
             ..Site::default()
         };
         let is_full = fault == Some(Fault::Full) || self.0.weather.lock().limit.is_some();
-        let space = Space { total: SIZE, free: if is_full { 0 } else { SIZE }, ballast: None };
+        let free = self.0.weather.lock().small.unwrap_or(SIZE);
+        let space = Space { total: SIZE, free: if is_full { 0 } else { free }, ballast: None };
         Ok(Place { site, space, path: path.into(), _anchor: None })
     }
 

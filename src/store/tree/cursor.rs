@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use super::node::{Entry, Node};
-use super::{Fetched, Tree};
+use super::{Fetched, Pointer, Tree, Version};
 use crate::pool::Result;
-use crate::store::{Key, Span};
+use crate::store::Key;
 
 pub struct Cursor<'a> {
     tree: &'a Tree,
     fetched: Option<&'a Fetched>,
+    version: &'a Version,
     /// The top node, until it has been read.
-    top: Option<Span>,
+    top: Option<Pointer>,
     start: Vec<u8>,
     prefix: Key,
     /// From the top down: each node, and its next entry.
@@ -21,12 +22,20 @@ pub struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     pub fn new(
         tree: &'a Tree,
-        top: Option<Span>,
+        version: &'a Version,
         start: &[u8],
         prefix: Key,
         fetched: Option<&'a Fetched>,
     ) -> Self {
-        Self { tree, fetched, top, start: start.to_vec(), prefix, path: Vec::new() }
+        Self {
+            tree,
+            fetched,
+            version,
+            top: version.top,
+            start: start.to_vec(),
+            prefix,
+            path: Vec::new(),
+        }
     }
 
     pub fn peek(&mut self) -> Result<Option<Entry<'_>>> {
@@ -44,7 +53,7 @@ impl<'a> Cursor<'a> {
                     self.path.clear()
                 }
                 Some(_) if node.is_leaf() => break,
-                Some(_) => self.enter(self.tree.child(node, *at, self.fetched)?),
+                Some(_) => self.enter(self.tree.child(self.version, node, *at, self.fetched)?),
             }
         }
         Ok(self.path.last().and_then(|(leaf, at)| leaf.entry(*at)))

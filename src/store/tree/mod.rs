@@ -3,10 +3,12 @@
 
 mod cursor;
 mod node;
+mod pointer;
 mod rewrite;
+mod survey;
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lru::LruCache;
@@ -17,19 +19,25 @@ use crate::member::SegmentId;
 use crate::pool::{Error, Pool, Result, Segment};
 pub use cursor::Cursor;
 use node::Node;
+pub use pointer::Pointer;
+pub use survey::LostKeys;
 
 pub struct Tree {
     pool: Arc<Pool>,
     limits: Limits,
     cache: Mutex<Cache>,
+    /// The last node that could not be read.
+    failure: Mutex<Option<Pointer>>,
 }
 
 /// The tree as of one checkpoint.
 #[derive(Clone, Default)]
 pub struct Version {
-    pub top: Option<Span>,
+    pub top: Option<Pointer>,
     /// The bytes of its nodes in each segment.
     pub live: BTreeMap<SegmentId, u32>,
+    /// Nodes that are given up. They read as empty, until the next version leaves them out.
+    pub lost: Arc<BTreeSet<Span>>,
 }
 
 struct Cache {
@@ -45,7 +53,7 @@ struct Cache {
 pub struct Fetched {
     nodes: BTreeMap<(u64, Span), Result<Arc<Node>>>,
     /// With its history, and its segment so that this is not deleted meanwhile.
-    missed: RefCell<Option<(u64, Span, Arc<Segment>)>>,
+    missed: RefCell<Option<(u64, Pointer, Arc<Segment>)>>,
 }
 
 impl Fetched {
@@ -63,7 +71,7 @@ impl Version {
 impl Tree {
     pub fn new(pool: Arc<Pool>, limits: Limits) -> Self {
         let cache = Mutex::new(Cache { nodes: LruCache::unbounded(), bytes: 0, history: 0 });
-        Self { pool, limits, cache }
+        Self { pool, limits, cache, failure: Mutex::default() }
     }
 
     pub fn get<T>(
@@ -75,8 +83,8 @@ impl Tree {
     ) -> Result<Option<T>> {
         let Some(top) = version.top else { return Ok(None) };
         let mut node = self.node(top, fetched)?;
-        while !node.is_leaf() {
-            node = self.child(&node, node.route(key), fetched)?;
+        while !node.is_leaf() && node.count() > 0 {
+            node = self.child(version, &node, node.route(key), fetched)?;
         }
         node.entry(node.rank(key))
             .filter(|entry| entry.0 == key)
@@ -84,11 +92,18 @@ impl Tree {
             .transpose()
     }
 
-    /// Reads the node that a call has missed, from the members. False if it has missed none.
-    pub fn fetch_missed(&self, fetched: &mut Fetched) -> bool {
-        let Some((history, span, segment)) = fetched.missed.take() else { return false };
-        fetched.nodes.insert((history, span), self.read(history, span, &segment));
-        true
+    /// Reads the node that a call has missed, from the members. `None` if it has missed none, and
+    /// the error says which node cannot be read.
+    pub fn fetch_missed(&self, fetched: &mut Fetched) -> Option<std::result::Result<(), Pointer>> {
+        let (history, pointer, segment) = fetched.missed.take()?;
+        let node = self.read(history, pointer, &segment);
+        let outcome = if node.is_ok() { Ok(()) } else { Err(pointer) };
+        fetched.nodes.insert((history, pointer.span), node);
+        Some(outcome)
+    }
+
+    pub fn take_failure(&self) -> Option<Pointer> {
+        self.failure.lock().take()
     }
 
     /// Empties the cache. Segment ids repeat from one history to another.
@@ -97,8 +112,18 @@ impl Tree {
         *cache = Cache { nodes: LruCache::unbounded(), bytes: 0, history: cache.history + 1 };
     }
 
-    fn child(&self, parent: &Node, at: usize, fetched: Option<&Fetched>) -> Result<Arc<Node>> {
-        let child = self.node(parent.pointer(at)?, fetched)?;
+    fn child(
+        &self,
+        version: &Version,
+        parent: &Node,
+        at: usize,
+        fetched: Option<&Fetched>,
+    ) -> Result<Arc<Node>> {
+        let pointer = parent.pointer(at)?;
+        if version.lost.contains(&pointer.span) {
+            return Ok(Arc::new(Node::new(parent.level() - 1)));
+        }
+        let child = self.node(pointer, fetched)?;
         if child.level().checked_add(1) != Some(parent.level()) {
             return Err(Error::corrupt("a node at the wrong depth"));
         }
@@ -106,7 +131,11 @@ impl Tree {
     }
 
     /// With `fetched`, the caller holds a lock, and no member is called.
-    fn node(&self, span: Span, fetched: Option<&Fetched>) -> Result<Arc<Node>> {
+    fn node(
+        &self,
+        pointer @ Pointer { span, .. }: Pointer,
+        fetched: Option<&Fetched>,
+    ) -> Result<Arc<Node>> {
         let mut cache = self.cache.lock();
         if let Some(node) = cache.nodes.get(&span) {
             return Ok(node.clone());
@@ -116,19 +145,29 @@ impl Tree {
         if let Some(node) = fetched.and_then(|fetched| fetched.nodes.get(&(history, span))) {
             return node.clone();
         }
-        let segment = self.pool.catalog.get(span.segment);
-        let segment = segment.filter(|segment| span.end() as usize <= segment.layout().length());
-        let segment = segment.ok_or_else(|| Error::corrupt("a node outside its segment"))?;
-        let Some(fetched) = fetched else { return self.read(history, span, &segment) };
-        fetched.missed.borrow_mut().get_or_insert((history, span, segment));
+        let segment = self.segment_of(pointer)?;
+        let Some(fetched) = fetched else { return self.read(history, pointer, &segment) };
+        fetched.missed.borrow_mut().get_or_insert((history, pointer, segment));
         Err(Error::NotInMemory)
     }
 
-    fn read(&self, history: u64, span: Span, segment: &Segment) -> Result<Arc<Node>> {
-        let mut bytes = vec![0; span.length as usize];
-        self.pool.io.read(segment, span.offset as usize, &mut bytes)?;
-        let node = Arc::new(Node::parse(bytes)?);
-        self.remember(Some(history), span, node.clone());
+    fn segment_of(&self, Pointer { span, .. }: Pointer) -> Result<Arc<Segment>> {
+        let segment = self.pool.catalog.get(span.segment);
+        let segment = segment.filter(|segment| span.end() as usize <= segment.layout().length());
+        segment.ok_or_else(|| Error::corrupt("a node outside its segment"))
+    }
+
+    fn read(&self, history: u64, pointer: Pointer, segment: &Segment) -> Result<Arc<Node>> {
+        let mut read = Err(Error::NotInMemory);
+        for copy in pointer.copies() {
+            read = read.or_else(|_| {
+                let mut bytes = vec![0; copy.len()];
+                self.pool.io.read(segment, copy.start, &mut bytes).map(|()| bytes)
+            });
+        }
+        let node =
+            Arc::new(Node::parse(read.inspect_err(|_| *self.failure.lock() = Some(pointer))?)?);
+        self.remember(Some(history), pointer.span, node.clone());
         Ok(node)
     }
 

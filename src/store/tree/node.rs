@@ -1,9 +1,9 @@
-//! A node: its level, then its keys and values in order. A branch maps each child's first key to its span.
+//! A node: its level, then its keys and values in order. A branch maps each child's first key to where it is.
 
 use std::ops::Range;
 
+use super::pointer::Pointer;
 use crate::pool::{Error, Result};
-use crate::store::{Span, decode};
 
 pub struct Node {
     bytes: Vec<u8>,
@@ -60,8 +60,8 @@ impl Node {
         self.entry(at).map(|entry| entry.0)
     }
 
-    pub fn pointer(&self, at: usize) -> Result<Span> {
-        decode(self.entry(at).unwrap_or_default().1)
+    pub fn pointer(&self, at: usize) -> Result<Pointer> {
+        Pointer::decode(self.entry(at).unwrap_or_default().1)
     }
 
     /// How many keys are less than `key`.

@@ -41,7 +41,7 @@ fn requests_are_as_few_as_the_docs_say() {
     assert_eq!(cost(&place, || member.put(shard(1), b"shard").unwrap()), ["PUT", "GET"]);
     assert_eq!(cost(&place, || member.put(Name::Root, b"root").unwrap()), ["PUT"]);
     assert_eq!(cost(&place, || member.read(shard(1), 1, &mut [0; 2]).unwrap()), ["GET"]);
-    assert_eq!(cost(&place, || member.list().unwrap()), ["LIST", "GET"]);
+    assert_eq!(cost(&place, || member.list(crate::member::SegmentId(0)).unwrap()), ["LIST", "GET"]);
     assert_eq!(cost(&place, || member.delete(shard(1)).unwrap()), ["GET", "POST"]);
     drop(member);
 

@@ -1,0 +1,71 @@
+//! Copies get their names only once they are durable. So a file that has its name is whole, however
+//! an extraction has ended, and the next one can go on from there.
+
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+/// The destination is synced after this many bytes, or this many names.
+const MOST_BYTES: u64 = 1 << 30;
+const MOST_STEPS: usize = 4096;
+
+pub struct Staging {
+    directory: PathBuf,
+    drafts: u64,
+    bytes: u64,
+    /// Each with the path in the volume that it is for.
+    steps: Vec<(PathBuf, Step)>,
+}
+
+pub enum Step {
+    Rename { draft: PathBuf, to: PathBuf },
+    Link { first: PathBuf, to: PathBuf },
+    Remove(PathBuf),
+}
+
+impl Staging {
+    /// It clears away what an earlier run has left in `directory`.
+    pub fn new(directory: PathBuf) -> io::Result<Self> {
+        if directory.symlink_metadata().is_ok() {
+            fs::remove_dir_all(&directory)?;
+        }
+        DirBuilder::new().mode(0o700).create(&directory)?;
+        Ok(Self { directory, drafts: 0, bytes: 0, steps: Vec::new() })
+    }
+
+    /// A path for a draft of about this size.
+    pub fn draft(&mut self, bytes: u64) -> PathBuf {
+        (self.drafts, self.bytes) = (self.drafts + 1, self.bytes.saturating_add(bytes));
+        self.directory.join(self.drafts.to_string())
+    }
+
+    pub fn plan(&mut self, name: &Path, step: Step) {
+        self.steps.push((name.into(), step));
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.bytes >= MOST_BYTES || self.steps.len() >= MOST_STEPS
+    }
+
+    /// Takes the steps, and returns those that have failed. After one, the rest for its path are left out.
+    pub fn publish(&mut self) -> io::Result<Vec<(PathBuf, io::Error)>> {
+        rustix::fs::syncfs(File::open(&self.directory)?)?;
+        self.bytes = 0;
+        let mut failed: Vec<(PathBuf, io::Error)> = Vec::new();
+        for (name, step) in self.steps.drain(..) {
+            let taken = match step {
+                _ if failed.last().is_some_and(|last| last.0 == name) => continue,
+                Step::Rename { draft, to } => fs::rename(draft, to),
+                Step::Link { first, to } => fs::hard_link(first, to),
+                Step::Remove(path) => fs::remove_file(path),
+            };
+            failed.extend(taken.err().map(|error| (name, error)));
+        }
+        Ok(failed)
+    }
+
+    pub fn finish(&self) -> io::Result<()> {
+        fs::remove_dir_all(&self.directory)
+    }
+}

@@ -1,0 +1,130 @@
+//! Makes the records of segments again from their shards, whose headers say what they are.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{SegmentIo, write};
+use crate::code::ShardIndex;
+use crate::member::queue::Class;
+use crate::member::shard::{Coding, Digest, HEADER};
+use crate::member::{self, Member, MemberId, Name, SegmentId, SegmentKey};
+use crate::pool::error::{Error, Result};
+use crate::pool::segment::{Segment, SegmentClass, SegmentRecord, ShardSet};
+use crate::pool::settings::Evidence;
+
+/// Stands for the member of a shard that was not found. No member has this id.
+const NOBODY: MemberId = MemberId(0);
+
+type Found = Vec<(ShardIndex, MemberId)>;
+
+impl SegmentIo {
+    /// Those of these segments that have left enough behind. What is to be written needs the
+    /// shards' digests, which takes a read of each segment.
+    pub fn rediscover(
+        &self,
+        ids: &BTreeSet<SegmentId>,
+        evidence: Evidence,
+    ) -> Result<Vec<Segment>> {
+        let mut found: BTreeMap<SegmentId, BTreeMap<SegmentKey, Found>> = BTreeMap::new();
+        for member in self.membership.snapshot().iter() {
+            let Some(io) = member.readable(Class::Background) else { continue };
+            let mut from = ids.first().copied();
+            while let Some(start) = from {
+                let page = io.list(start).map_err(|error| Error::member(&member.address, error))?;
+                for name in page.names {
+                    if let Name::Shard(key, index) = name
+                        && ids.contains(&key.id)
+                    {
+                        found
+                            .entry(key.id)
+                            .or_default()
+                            .entry(key)
+                            .or_default()
+                            .push((index, member.id));
+                    }
+                }
+                from = page.next.and_then(|next| ids.range(next..).next().copied());
+            }
+        }
+        let mut segments = Vec::new();
+        for editions in found.into_values() {
+            let editions =
+                editions.into_iter().map(|(key, found)| self.edition(key, &found, evidence));
+            let editions = editions.filter_map(Result::transpose).collect::<Result<Vec<_>>>()?;
+            segments.extend(self.choose_edition(editions, evidence).transpose()?);
+        }
+        Ok(segments)
+    }
+
+    /// `None` if no header can be read.
+    fn edition(
+        &self,
+        key: SegmentKey,
+        found: &Found,
+        evidence: Evidence,
+    ) -> Result<Option<Segment>> {
+        let mut layout = None;
+        for &(index, id) in found {
+            let Some(member) = self.membership.get(id).filter(|_| layout.is_none()) else {
+                continue;
+            };
+            let (io, mut header) = (member.io(Class::Background), [0; HEADER]);
+            let read = io.ok_or(member::Error::Missing);
+            match read.and_then(|io| io.read(Name::Shard(key, index), 0, &mut header)) {
+                Ok(_) => {}
+                Err(_) if evidence == Evidence::Unreadable => {}
+                Err(member::Error::Io(_)) if evidence == Evidence::ReadErrors => {}
+                Err(error) => return Err(Error::member(&member.address, error)),
+            }
+            let is_it = |it: &Coding| (it.volume, it.key) == (self.roots.volume(), key);
+            layout = Coding::from_header(&header).filter(is_it).map(|coding| coding.layout);
+        }
+        let Some(layout) = layout else { return Ok(None) };
+        let mut shards = vec![(NOBODY, Digest::default()); layout.code().shards()];
+        for &(index, id) in found {
+            if shards.iter().all(|it| it.0 != id)
+                && let Some((holder, _)) = shards.get_mut(index.get()).filter(|it| it.0 == NOBODY)
+            {
+                *holder = id;
+            }
+        }
+        let record =
+            SegmentRecord { key, layout, shards, suspect: ShardSet::default(), lacking_since: 0 };
+        Segment::new(self.roots.volume(), SegmentClass::Data, record).map(Some)
+    }
+
+    /// Coding a segment again leaves two editions with the same bytes. But ids also repeat after a
+    /// crash, and where two editions could be meant that differ, neither is taken.
+    fn choose_edition(
+        &self,
+        mut editions: Vec<Segment>,
+        evidence: Evidence,
+    ) -> Option<Result<Segment>> {
+        let members = self.membership.snapshot();
+        if editions.iter().any(|it| !members.is_unsound(it)) {
+            editions.retain(|it| !members.is_unsound(it));
+        }
+        editions.sort_by_key(|it| std::cmp::Reverse(members.lacking(it).len()));
+        let best = editions.pop()?;
+        if editions.is_empty() && evidence == Evidence::Unreadable {
+            return Some(Ok(best));
+        }
+        let read = |segment: &Segment| {
+            let mut bytes = vec![0; segment.layout().length()];
+            self.read(segment, 0, &mut bytes).map(|()| bytes)
+        };
+        let (bytes, mut record) = (read(&best), best.record());
+        match bytes {
+            Ok(bytes) if editions.iter().all(|it| read(it).is_ok_and(|other| other == bytes)) => {
+                let digests = write::digests(best.coding, &bytes);
+                record.shards.iter_mut().zip(digests).for_each(|(shard, digest)| shard.1 = digest);
+            }
+            Err(error) if !self.is_lost(&best, 0..best.layout().length(), evidence) => {
+                return Some(Err(error));
+            }
+            // No shard can be proved without its digest, so compaction moves what can be read.
+            Err(_) if editions.is_empty() => record.suspect = best.code().indexes().collect(),
+            _ => return None,
+        }
+        Some(Segment::new(self.roots.volume(), SegmentClass::Data, record))
+    }
+}
