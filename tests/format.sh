@@ -151,4 +151,28 @@ test_version_1_on_servers_is_read_without_any_one_member() {
     done
 }
 
+# read_by_the_page MEMBER...: the reader must find what a mount does, in a tree of two levels.
+read_by_the_page() {
+    exits 0 python3 "$project/tests/programs/reader.py" out "$@"
+    same "$output" "levels: 2"
+    mendfs mount -o ro mnt "$@"
+    remember
+    unchanged out
+    diff <(find mnt -type f -printf '%n %P\n' | sort) <(find out -type f -printf '%n %P\n' | sort)
+    mendfs unmount mnt
+    rm -r out
+}
+
+test_a_reader_that_knows_only_the_documented_format_finds_every_file() {
+    unpack 1
+    read_by_the_page d{1..6}
+
+    mendfs create --segment-size 64KiB --fast ssd new{1..6}
+    mendfs mount mnt ssd new{1..6}
+    sample mnt 2M
+    touch mnt/small/name-{1..1000}
+    mendfs unmount mnt
+    read_by_the_page ssd new{1..6}
+}
+
 run_tests "$@"
