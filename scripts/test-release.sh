@@ -68,7 +68,7 @@ test_a_volume_with_many_segments_stays_open_to_the_release_until_it_is_upgraded(
     local i
     disk disks 400M
     "$OLD" create disks/{1..3}
-    mendfs mount mnt disks/1
+    mendfs mount --create mnt disks/1
     # Each of these is sealed as a segment.
     for i in {1..4200}; do dd if=/dev/urandom of="mnt/$((i % 10))" bs=80K count=1 conv=fsync status=none; done
     remember

@@ -45,6 +45,7 @@ test_a_new_disk_makes_room_on_a_full_volume_and_widens_it() {
 # advised: runs the commands that `status` gives for a volume with no disk to spare.
 advised() {
     local command
+    # shellcheck disable=SC2016
     status '.advice[] | select(test("no disk to spare")) | scan("`([^`]*)`")[0]' >commands
     test -s commands
     while read -r command; do eval "$command"; done <commands
@@ -111,7 +112,7 @@ test_a_lost_part_of_the_catalog_is_made_again_from_the_shards() {
     sample mnt 40M
     remember
     mendfs unmount mnt
-    # A record has the id and the edition as varints. Only the tree holds that of a data segment.
+    # A record has its edition as a varint.
     edition=$(shards disks/1 | sed -n '300s/.*-\([0-9a-f]*\)-.*/\1/p')
     LC_ALL=C destroy "$(python3 -c "print(''.join('\\\\x%02x' % (0x$edition >> 7 * i & 127 | 128) for i in range(6)))")"
     exits 0 mendfs mount mnt disks/{1..6}

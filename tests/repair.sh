@@ -136,14 +136,26 @@ test_a_newcomer_lost_during_its_repair_is_made_again() {
     survives disks/1 disks/3
 }
 
-test_a_disk_that_is_too_small_does_not_hold_up_the_other_newcomer() {
+# too_small OPTION...: two members are lost, and one of their disks is too small now.
+too_small() {
     own_disks 64M 64M 64M 64M 64M 64M
-    mendfs mount --create mnt disks/{1..6}
+    mendfs mount --create "$@" mnt disks/{1..6}
     sample mnt 32M
     remember
     mendfs unmount mnt
     rm -rf disks/{2,5}/*
     mount -o remount,size=5M drives/2
+}
+
+test_what_a_disk_is_too_small_for_gets_narrower() {
+    too_small
+    mendfs repair disks/{1..6}
+    status_is '.can_lose == 2' disks/{1..6}
+    survives disks/1 disks/3
+}
+
+test_a_disk_that_is_too_small_does_not_hold_up_the_other_newcomer() {
+    too_small --data 4
     exits 1 mendfs repair disks/{1..6}
     contains "$output" "disks/2" "no space left"
     status_is '.can_lose == 1' disks/{1..6}

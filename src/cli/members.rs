@@ -52,7 +52,7 @@ pub struct Connector {
 
 /// What trying to open a volume leads to.
 pub enum Found {
-    Free(Opened),
+    Free(Box<Opened>),
     /// It is mounted on this machine.
     Mounted(Mounted),
 }
@@ -195,7 +195,7 @@ pub fn find(settings: &Settings, named: &[Address]) -> pool::Result<Found> {
                         .clamp(Duration::from_millis(10), Duration::from_secs(1)),
                 );
             }
-            opened => return opened.map(Found::Free),
+            opened => return opened.map(|opened| Found::Free(opened.into())),
         }
     }
 }
@@ -203,7 +203,7 @@ pub fn find(settings: &Settings, named: &[Address]) -> pool::Result<Found> {
 impl Found {
     pub fn free(self) -> Result<Opened> {
         match self {
-            Self::Free(opened) => Ok(opened),
+            Self::Free(opened) => Ok(*opened),
             Self::Mounted(mounted) => Err(Failure::new(format!(
                 "the volume is already mounted at {}",
                 mounted.point().display()

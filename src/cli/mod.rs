@@ -43,7 +43,7 @@ Exit codes: 0 done or healthy; 1 failed or degraded; 2 wrong usage; 3 some data 
 )]
 enum Command {
     Create(create::Create),
-    Mount(mount::Mount),
+    Mount(Box<mount::Mount>),
     Unmount(unmount::Unmount),
     Status(status::Status),
     Repair(repair::Repair),

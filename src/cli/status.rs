@@ -30,7 +30,7 @@ impl Status {
             Found::Mounted(mounted) => mounted.connect()?.call(&Request::Status { fresh: true })?,
             Found::Free(opened) => {
                 let pool = opened.pool.clone();
-                Volume::open(opened, Options::default()).map_or_else(
+                Volume::open(*opened, Options::default()).map_or_else(
                     |error| volume::Status::unavailable(&pool, error.to_string()),
                     |volume| {
                         pool.prober.probe(Depth::Full);

@@ -58,7 +58,7 @@ impl TargetArgs {
     pub fn run<T: DeserializeOwned>(&self, doing: &str, request: Request) -> Result<T> {
         let volume = match self.find(Access::Write, doing)? {
             Found::Mounted(mounted) => return Target::Mounted(mounted).call_with_progress(request),
-            Found::Free(opened) => Volume::open(opened, Options::default())?,
+            Found::Free(opened) => Volume::open(*opened, Options::default())?,
         };
         volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let volume = Arc::new(volume);

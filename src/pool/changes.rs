@@ -1,14 +1,12 @@
-//! Changes who the members are and which code they hold. These only state the goal, or refuse it;
+//! Changes who the members are. These only state the goal, or refuse it;
 //! the repair layer then moves the shards.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::discover::Visit;
-use super::groups::Group;
 use super::record::MemberRecord;
-use super::{Depth, Error, Format, MemberState, Pool, Result, Role, Segment, departures};
-use crate::code::{BLOCK, Code, MAX_DATA};
+use super::{Depth, Error, MemberState, Pool, Result, Role, departures};
 use crate::member::{Access, Address, MemberId, Name};
 use crate::system::text::size;
 
@@ -43,6 +41,11 @@ impl Pool {
         new.iter_mut().for_each(|member| member.fast = fast);
         self.enrol(&new)?;
         known.iter().for_each(|member| self.membership.set_role(member, Role::Active));
+        if self.members().scheme().follows_members {
+            // The quorum and the journal grow with the volume.
+            let widest = self.placement().data_code();
+            self.membership.set_code(widest.max(self.code()), true);
+        }
         self.roots.set_rebalance(true);
         Ok(())
     }
@@ -98,7 +101,7 @@ impl Pool {
         self.roots.check_claimed()?;
         let (member, members) = (self.member_at(address)?, self.members());
         let follows = members.scheme().follows_members;
-        let code = if follows {
+        let code = if follows && !member.fast {
             self.code_within(members.code(), Some(member.id))
         } else {
             members.code()
@@ -109,56 +112,6 @@ impl Pool {
         self.membership.set_code(code, follows);
         self.membership.set_role(&member, Role::Leaving { replacement: None });
         Ok(())
-    }
-
-    /// With `follows_members`, only the parity of `code` is taken.
-    pub fn reshape(&self, mut code: Code, follows_members: bool) -> Result<()> {
-        self.roots.check_claimed()?;
-        if follows_members {
-            self.check_upgraded("a width that follows the members")?;
-            code = Code::new(MAX_DATA, code.parity()).map_or(code, |it| self.code_within(it, None));
-        }
-        let members = self.members();
-        // The shards of a member that is out are not needed, as long as they can be decoded.
-        let is_unsettled = |member: &&Arc<MemberState>| match member.role {
-            Role::Active => member.state().is_readable() != member.takes_shards(),
-            Role::Leaving { .. } => true,
-        };
-        if let Some(member) = members.iter().find(is_unsettled) {
-            return Err(Error::Refused(format!(
-                "reshaping needs every member that is there to take writes and to stay; repair or remove {} first",
-                member.address
-            )));
-        }
-        let margin = |segment: &Segment| members.absent(segment).len() <= segment.code().parity();
-        if !self.catalog.groups().iter().all(|group| margin(&group.sample)) {
-            return Err(members.unavailable("some segments cannot be read".into()));
-        }
-        self.check_fit(code, follows_members, None, "with these members")?;
-        self.membership.set_code(code, follows_members);
-        self.roots.set_rebalance(true);
-        Ok(())
-    }
-
-    /// Has the next root name the feature. Its first use comes after that root.
-    pub fn upgrade(&self) -> Result<()> {
-        self.roots.check_writable()?;
-        self.membership.advance_format(Format::Announced);
-        Ok(())
-    }
-
-    fn check_upgraded(&self, what: &str) -> Result<()> {
-        if self.members().scheme().has_classes() {
-            return Ok(());
-        }
-        Err(Error::Refused(format!("{what} needs the new layout; run `mendfs upgrade` first")))
-    }
-
-    /// The same parity, and no more shards than members take them, if that leaves one for data.
-    fn code_within(&self, code: Code, without: Option<MemberId>) -> Code {
-        let staying = self.members().takers().iter().filter(|it| Some(it.id) != without).count();
-        let data = staying.saturating_sub(code.parity()).clamp(1, code.data());
-        Code::new(data, code.parity()).unwrap_or(code)
     }
 
     /// Forgets the leaving members that hold nothing any more, and returns them once `checkpoint`
@@ -253,38 +206,6 @@ impl Pool {
                 )));
             }
             *promised += needed;
-        }
-        Ok(())
-    }
-
-    fn check_fit(
-        &self,
-        code: Code,
-        follows: bool,
-        without: Option<MemberId>,
-        when: &str,
-    ) -> Result<()> {
-        self.prober.measure();
-        let mut staying = self.members().takers();
-        staying.retain(|member| Some(member.id) != without);
-        if staying.len() < code.shards() {
-            return Err(Error::Refused(format!(
-                "a {code} code needs {} members online, and {when} there are {}; add a member, or reshape to a smaller code",
-                code.shards(),
-                staying.len()
-            )));
-        }
-        // Each is taken to end in half a row of padding.
-        let padding = (code.data() * BLOCK / 2) as u64;
-        let length = |group: &Group| group.length + group.count * padding;
-        let needed: u64 = self.catalog.groups().iter().map(length).sum();
-        let room = self.placement().capacity(code, follows, &staying, &self.catalog.stored_bytes());
-        if needed > room {
-            return Err(Error::Refused(format!(
-                "the volume holds {}, and {when} a {code} code has room for {}; delete files or add a member",
-                size(needed),
-                size(room)
-            )));
         }
         Ok(())
     }

@@ -11,7 +11,7 @@
 //! | [`SegmentIo`] | Verified reads and readahead, writes of whole segments, and deletions |
 //! | [`Prober`] | The probes under way, by which the first two learn what the members hold |
 //!
-//! [`Pool`] itself only opens them, becomes the writer, and changes who the members are.
+//! [`Pool`] itself only opens them, becomes the writer, and changes the members and the code.
 
 mod catalog;
 mod changes;
@@ -31,6 +31,7 @@ mod quorum;
 mod record;
 mod reopen;
 mod replay;
+mod reshape;
 mod roots;
 mod scheme;
 mod segment;

@@ -32,6 +32,9 @@ impl Job<'_> {
             if targets.is_empty() || members.absent(&segment).len() > code.parity() {
                 break;
             }
+            let newcomers = targets.iter().map(|(_, member)| member.clone()).collect();
+            let _incoming =
+                self.pool.membership.expect_shards(newcomers, segment.layout().shard_bytes());
             let _protects_new_shards =
                 self.pool.io.relocate(&segment, &targets::moves(&segment, &targets));
             // A failure that points at nobody would make the same plan again.

@@ -76,6 +76,9 @@ impl Job<'_> {
             // What has a place to go was lost since the repair ended.
             let targets = targets::choose(pool, segment, lacking, policy.offline_limit);
             let homeless = lacking - targets.iter().map(|(index, _)| *index).collect();
+            let placement = pool.placement();
+            let homeless = homeless
+                - homeless.iter().filter(|&it| placement.finds_no_room(segment, it)).collect();
             let mut holders =
                 homeless.iter().filter_map(|index| members.get(segment.member(index)));
             let member = holders.find(|member| !is_waited_for(member))?;

@@ -44,7 +44,7 @@ pub fn choose_by(
     for index in shards.iter() {
         let elsewhere = || spare(&members, segment, &holders, index, &rank);
         let target = match members.get(segment.member(index)) {
-            Some(own) if own.takes_shards() && placement.is_too_full(own, segment) => elsewhere(),
+            _ if placement.finds_no_room(segment, index) => elsewhere(),
             Some(own) if own.takes_shards() => Some(own.clone()),
             Some(own) => match replacement(&members, own).filter(|it| !holders.contains(&it.id)) {
                 Some(replacement) => replacement.takes_shards().then(|| replacement.clone()),

@@ -10,6 +10,9 @@ pub(super) const SEGMENT: u8 = b'S';
 pub(super) const USAGE: u8 = b'U';
 pub(super) const OWNER: u8 = b'O';
 
+/// Stands for the segment of bytes whose place is no longer known. No segment has this id.
+pub(super) const LOST: SegmentId = SegmentId(0);
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Key(Vec<u8>);
 
@@ -49,8 +52,12 @@ impl Key {
         Self::new(OWNER).number(segment.0)
     }
 
-    pub(super) fn owner(segment: SegmentId, offset: u32) -> Self {
-        Self::owners(segment).number(offset.into())
+    /// The one for the bytes from `offset`. Lost bytes have no place, so there `key` tells them apart.
+    pub(super) fn owner(segment: SegmentId, offset: u32, key: &[u8]) -> Self {
+        match segment {
+            LOST => Self::owners(segment).number(0).bytes(key),
+            _ => Self::owners(segment).number(offset.into()),
+        }
     }
 }
 

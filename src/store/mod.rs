@@ -28,7 +28,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::member::SegmentId;
-use crate::pool::{Error, Evidence, Pool, Result};
+use crate::pool::{Error, Pool, Result};
 use crate::system::Notify;
 use checkpoint::Turn;
 use commit::Commits;
@@ -37,7 +37,7 @@ pub use lanes::Author;
 use log::Log;
 pub use log::Pinned;
 use memtable::Memtable;
-pub use salvage::{Salvage, Schema};
+pub use salvage::{Salvage, Schema, Stray};
 pub use space::Victim;
 pub use tree::LostKeys;
 use tree::{Fetched, Tree};
@@ -159,7 +159,7 @@ impl Store {
         let outcome = self.tree.fetch_missed(fetched);
         if let Some(Err(pointer)) = outcome
             && may_salvage
-            && self.tree.is_lost(pointer, Evidence::Checksums)
+            && self.is_lost(pointer)
         {
             let turn = &mut *self.checkpoints.lock();
             self.settle(turn);
@@ -204,13 +204,13 @@ impl Store {
 }
 
 impl Span {
-    /// Stands for bytes whose place is no longer known. No segment has its id.
+    /// Stands for bytes whose place is no longer known.
     pub fn lost(length: u32) -> Self {
-        Self { segment: SegmentId(0), offset: 0, length }
+        Self { segment: key::LOST, offset: 0, length }
     }
 
     pub fn is_lost(self) -> bool {
-        self.segment == SegmentId(0)
+        self.segment == key::LOST
     }
 
     /// The part that starts `skip` bytes in and has `length` bytes.

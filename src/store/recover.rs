@@ -12,6 +12,8 @@ use crate::member::shard::MAX_SEGMENT;
 use crate::member::{SegmentId, envelope};
 use crate::pool::{Depth, Error, Evidence, Result, Segment, SegmentClass, SegmentRecord};
 
+const CACHED_RECORDS: usize = 4096;
+
 impl Store {
     /// `contents` is the store's part of the root, and `journal` the records that follow it. Where
     /// the catalog has nodes that cannot be read and may not be lost, it fails unless it `may_improvise`.
@@ -24,14 +26,25 @@ impl Store {
         self.load_tree(contents)?;
         let loaded = self.load_catalog(&mut self.state.write());
         self.recover(journal)?;
-        let Err(error) = loaded else { return Ok(self) };
+        if let Err(error) = loaded {
+            self.pool.prober.probe(Depth::Full);
+            self.open_without_lost_nodes(error, may_improvise)?;
+        } else if self.pool.members().check_readable().is_ok() {
+            return Ok(self);
+        }
+        // The members were compared with only a part of the catalog.
+        self.pool.prober.probe(Depth::Full);
+        Ok(self)
+    }
+
+    fn open_without_lost_nodes(&self, error: Error, may_improvise: bool) -> Result<()> {
         let (members, evidence) = (self.pool.members(), self.pool.settings.evidence);
         let salvage = |evidence| self.salvage_in(&mut self.checkpoints.lock(), evidence, true);
         let may_improvise = may_improvise && members.check_readable().is_ok();
         match salvage(evidence)
             .or_else(|it| if may_improvise { salvage(Evidence::Unreadable) } else { Err(it) })
         {
-            Ok(true) => Ok(self),
+            Ok(true) => Ok(()),
             salvaged => Err(members.check_readable().and(salvaged).err().unwrap_or(error)),
         }
     }
@@ -61,7 +74,13 @@ impl Store {
             counts.push((SegmentId(Key::split_number(&key)?.0), live));
         }
         let records = view.scan(Key::new(SEGMENT), &[SEGMENT]);
-        let segments = records.map(|entry| self.segment(SegmentClass::Data, entry?.1));
+        let segments = records.enumerate().map(|(count, entry)| {
+            // No later call needs these nodes.
+            if count % CACHED_RECORDS == 0 {
+                self.tree.forget_all();
+            }
+            self.segment(SegmentClass::Data, entry?.1)
+        });
         for segment in segments.collect::<Result<Vec<_>>>()? {
             let at = counts.binary_search_by_key(&segment.id(), |count| count.0);
             // The journal may have brought a newer record.
@@ -70,8 +89,6 @@ impl Store {
                 self.pool.catalog.adopt(segment);
             }
         }
-        // No later call needs these nodes.
-        self.tree.forget_all();
         Ok(())
     }
 

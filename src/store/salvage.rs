@@ -15,7 +15,8 @@ use super::key::{OWNER, SEGMENT, USAGE};
 use super::tree::{LostKeys, Pointer};
 use super::{Key, Span, State, Store, Txn, View};
 use crate::member::SegmentId;
-use crate::pool::{Error, Evidence, Result};
+use crate::pool::{Error, Evidence, Result, SegmentClass};
+use crate::system::text::count;
 
 /// A salvage reads the whole tree, so one that has to wait is not tried for each call.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
@@ -71,12 +72,17 @@ impl Store {
         })
     }
 
+    pub(super) fn is_lost(&self, pointer: Pointer) -> bool {
+        self.pool.prober.finish_listings();
+        self.tree.is_lost(pointer, Evidence::Checksums)
+    }
+
     /// For a node that could not be read. True if the tree now does without it.
     pub(super) fn salvage_if_lost(&self, turn: &mut Turn, pointer: Pointer) -> bool {
         let (now, tree) = (self.pool.clock().steady(), self.state.read().tree.clone());
         if tree.lost.contains(&pointer.span)
             || turn.salvage_put_off.is_some_and(|at| now < at + RETRY_AFTER)
-            || !self.tree.is_lost(pointer, Evidence::Checksums)
+            || !self.is_lost(pointer)
         {
             return false;
         }
@@ -101,8 +107,8 @@ impl Store {
         );
         let (mut commits, state) = (self.commits.lock(), self.state.upgradable_read());
         let (tree, lost) = self.tree.survey(&state.tree, evidence)?;
-        let nodes = tree.lost.len() - state.tree.lost.len();
-        if lost.is_empty() && !opening {
+        let nodes = lost.nodes();
+        if nodes == 0 && !opening {
             return Ok(false);
         }
         let (recent, frozen) = (state.recent.clone(), state.frozen.clone());
@@ -116,7 +122,9 @@ impl Store {
         let mut counts = self.count_links(&mut txn, &salvage.lost)?;
 
         let mut state = RwLockUpgradableReadGuard::upgrade(state);
-        for id in state.usage.ids().chain(draft.usage.ids()) {
+        // Later, a segment without a count may be one that is about to be linked to.
+        let found = self.pool.catalog.select(|it| opening && it.class == SegmentClass::Data);
+        for id in state.usage.ids().chain(found.map(|it| it.id())) {
             counts.entry(id).or_default();
         }
         for (id, live) in counts {
@@ -136,7 +144,8 @@ impl Store {
         self.salvages.fetch_add(1, Relaxed);
         self.wants_checkpoint.notify();
         log::error!(
-            "{nodes} nodes of the metadata cannot be read; what the rest implies has been made again"
+            "{} of the metadata cannot be read; what the rest implies has been made again",
+            count(nodes as u64, "node")
         );
         Ok(true)
     }
@@ -150,7 +159,9 @@ impl Store {
         evidence: Evidence,
     ) -> Result<Salvage> {
         let mut strays = strays(&txn.view(), &lost)?;
-        strays.iter().for_each(|it| txn.delete(&Key::owner(it.at_most.segment, it.at_most.offset)));
+        strays
+            .iter()
+            .for_each(|it| txn.delete(&Key::owner(it.at_most.segment, it.at_most.offset, &it.key)));
         let is_unknown = |span: Span| !span.is_lost() && self.log.pin(span).is_err();
         let mut unplaced = Vec::new();
         for link in self.links(&txn.view()) {
@@ -189,9 +200,9 @@ impl Store {
             let (key, span) = link?;
             if !span.is_lost() {
                 *counts.entry(span.segment).or_default() += i64::from(span.length);
-                let owner = Key::owner(span.segment, span.offset);
-                unowned.extend(lost.contains(&owner).then_some((owner, key)));
             }
+            let owner = Key::owner(span.segment, span.offset, &key);
+            unowned.extend(lost.contains(&owner).then_some((owner, key)));
         }
         unowned.iter().for_each(|(owner, key)| txn.put(owner, key));
         Ok(counts)

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::key::LOST;
 use super::memtable::Entry;
 use super::tree::Fetched;
 use super::{Author, Key, Span, State, Store, View};
@@ -131,14 +132,10 @@ impl<'a> Txn<'a> {
             Op::Put(key, value) => self.set(key, Some(value), false),
             Op::Insert(key, value) => self.set(key, Some(value), true),
             Op::Delete(key) => self.set(key, None, false),
-            Op::Link(key, span) if span.is_lost() => {
-                self.set(key, Some(&envelope::encode(&span)), true)
-            }
-            Op::Unlink(key, span) if span.is_lost() => self.set(key, None, false),
             Op::Link(key, span) => {
                 self.set(key, Some(&envelope::encode(&span)), true);
                 self.set(
-                    &Key::owner(span.segment, span.offset),
+                    &Key::owner(span.segment, span.offset, key),
                     Some(&envelope::encode(&key)),
                     true,
                 );
@@ -146,7 +143,7 @@ impl<'a> Txn<'a> {
             }
             Op::Unlink(key, span) => {
                 self.set(key, None, false);
-                self.set(&Key::owner(span.segment, span.offset), None, false);
+                self.set(&Key::owner(span.segment, span.offset, key), None, false);
                 self.usage.push((span.segment, -i64::from(span.length)));
             }
         }
@@ -167,7 +164,7 @@ impl<'a> Txn<'a> {
 
     fn keep(self) {
         // Summed first, so that bytes which are unlinked and linked again do not count as freed.
-        for changes in self.usage.chunk_by(|a, b| a.0 == b.0) {
+        for changes in self.usage.chunk_by(|a, b| a.0 == b.0).filter(|it| it[0].0 != LOST) {
             self.state.usage.adjust(changes[0].0, changes.iter().map(|change| change.1).sum());
         }
     }

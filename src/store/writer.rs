@@ -155,7 +155,10 @@ impl Store {
     fn take_over(&self, point: &RecoveryPoint) -> Result<()> {
         let turn = &mut *self.checkpoints.lock();
         assert!(self.improvisation().is_none(), "a guess is about to be written");
-        self.pool.members().check_reach()?;
+        self.pool.members().check_reach().or_else(|_| {
+            self.pool.prober.probe(Depth::Quick);
+            self.pool.members().check_reach()
+        })?;
         self.pool.claim(point);
         let taken = self.write_first_root(turn, point);
         if taken.is_err() {

@@ -26,7 +26,14 @@ impl Volume {
             return Err(obstacle.into());
         }
         let mut report = self.repair_by(&self.options.repair.urgent(strategy))?;
-        let members = self.pool().members();
+        // Where a member is too full for its shards, the segments get whole by getting narrower.
+        let (members, placement) = (self.pool().members(), self.pool().placement());
+        let must_narrow = |it: &Segment| {
+            members.lacking(it).iter().any(|index| placement.finds_no_room(it, index))
+        };
+        if self.pool().catalog.any(must_narrow) {
+            self.rearrange(false, |_| Ok(())).unwrap_or_else(|error| report.note(error));
+        }
         let away = members.iter().filter(|member| member.state() != State::Online);
         if self.pool().health().lacking > 0 {
             away.for_each(|member| report.note(member.describe()));
@@ -95,8 +102,12 @@ impl Volume {
             return Ok(ScrubReport::of_files(self.unrecoverable(), unchecked_shards));
         }
         self.working.lock().asked = true;
-        self.begin_scrub()?;
-        while !self.scrub_step(Some(&self.options.repair.urgent(None)))? {}
+        let to_the_end = || -> Result<()> {
+            while !self.scrub_step(Some(&self.options.repair.urgent(None)))? {}
+            Ok(())
+        };
+        let ended = self.begin_scrub().and_then(|()| to_the_end());
+        ended.inspect_err(|_| self.working.lock().asked = false)?;
         Ok(self.history.lock().scrub.clone().unwrap_or_default())
     }
 
@@ -154,6 +165,7 @@ impl Volume {
         {
             let _one_job = self.working.lock();
             self.pool().prober.probe(Depth::Quick);
+            self.pool().prober.finish_listings();
             change(self.pool())?;
             self.fs.store().checkpoint()?;
         }

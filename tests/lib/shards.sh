@@ -127,6 +127,7 @@ destroy() {
     local found path offset index
     found=$(grep --recursive --include '*-[01].shard' --text --byte-offset --only-matching --perl-regexp "$1" disks | cut -d : -f 1,2)
     while IFS=: read -r path offset; do
+        ((offset >= SHARD_HEADER)) || continue
         overwrite "$path" "$offset"
         for index in {2..5}; do overwrite "$(sibling "$path" "$index")" "$offset"; done
     done <<<"$found"

@@ -178,11 +178,15 @@ impl Copier<'_> {
             self.outcome.lost.insert(name.into());
             self.outcome.dropped += u64::from(set_times(&draft, inode).is_err());
             let is_free = |path: &PathBuf| path.symlink_metadata().is_err();
+            let is_new = earlier.is_none();
             let to = earlier
                 .or_else(|| self.partial_names(name).find(is_free))
                 .ok_or(ErrorKind::AlreadyExists)?;
             self.partial.insert(to.clone());
-            self.staging.plan(name, Step::Rename { draft, to });
+            self.staging.plan(
+                name,
+                if is_new { Step::Rename { draft, to } } else { Step::Replace { draft, to } },
+            );
         }
         Ok(whole)
     }
@@ -274,7 +278,9 @@ fn is_copy(status: &Metadata, inode: &Inode) -> bool {
         0 => (0..2).contains(&seconds.saturating_sub(status.mtime())),
         found => status.mtime() == seconds && found / 100 == i64::from(nanos / 100),
     };
-    Kind::of(status.mode()) == Some(inode.kind()) && status.len() == inode.size && is_as_old
+    Kind::of(status.mode()) == Some(inode.kind())
+        && status.len() == inode.size
+        && (is_as_old || !status.is_file())
 }
 
 /// An earlier run may have given a directory a mode that keeps this one out.

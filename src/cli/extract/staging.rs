@@ -6,6 +6,9 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{CWD, RenameFlags};
+use rustix::io::Errno;
+
 /// The destination is synced after this many bytes, or this many names.
 const MOST_BYTES: u64 = 1 << 30;
 const MOST_STEPS: usize = 4096;
@@ -19,8 +22,19 @@ pub struct Staging {
 }
 
 pub enum Step {
-    Rename { draft: PathBuf, to: PathBuf },
-    Link { first: PathBuf, to: PathBuf },
+    Rename {
+        draft: PathBuf,
+        to: PathBuf,
+    },
+    /// For a partial copy that takes the place of an earlier one.
+    Replace {
+        draft: PathBuf,
+        to: PathBuf,
+    },
+    Link {
+        first: PathBuf,
+        to: PathBuf,
+    },
     Remove(PathBuf),
 }
 
@@ -56,7 +70,8 @@ impl Staging {
         for (name, step) in self.steps.drain(..) {
             let taken = match step {
                 _ if failed.last().is_some_and(|last| last.0 == name) => continue,
-                Step::Rename { draft, to } => fs::rename(draft, to),
+                Step::Rename { draft, to } => rename_to_new(&draft, &to),
+                Step::Replace { draft, to } => fs::rename(draft, to),
                 Step::Link { first, to } => fs::hard_link(first, to),
                 Step::Remove(path) => fs::remove_file(path),
             };
@@ -67,5 +82,14 @@ impl Staging {
 
     pub fn finish(&self) -> io::Result<()> {
         fs::remove_dir_all(&self.directory)
+    }
+}
+
+/// The name may have been taken meanwhile, also by one that differs only in case.
+fn rename_to_new(from: &Path, to: &Path) -> io::Result<()> {
+    match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+        Err(Errno::INVAL | Errno::NOSYS) if to.symlink_metadata().is_err() => fs::rename(from, to),
+        Err(Errno::INVAL | Errno::NOSYS) => Err(io::ErrorKind::AlreadyExists.into()),
+        renamed => Ok(renamed?),
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::fs::extent::{self, Extent};
 use crate::fs::{Ino, Inode, Result, keys};
-use crate::store::{Key, Salvage, Span, Txn};
+use crate::store::{Key, Salvage, Span, Stray, Txn};
 
 /// Lost bytes are marked in extents of this length...
 const PIECE: u64 = 1 << 31;
@@ -19,7 +19,9 @@ pub fn mend(txn: &mut Txn<'_>, salvage: &Salvage, ino: Ino, inode: &mut Inode) -
     // The keys back from the segments give each extent's end in the file and its start in the
     // segment. None is longer than the gaps there, so if those add up, each has just that length.
     let found = longest_possible(salvage, ino, &known)?;
-    if total(&found) == lacking {
+    // Where bytes were lost before, nothing is known of their length.
+    let was_whole = !strays_of(salvage, ino).any(|stray| stray.at_most.is_lost());
+    if total(&found) == lacking && was_whole {
         found.iter().for_each(|extent| txn.link(&extent.key(ino), extent.span));
         return Ok(!known.iter().any(|extent| extent.span.is_lost()));
     }
@@ -64,10 +66,15 @@ fn total(extents: &[Extent]) -> u64 {
     extents.iter().map(|extent| u64::from(extent.span.length)).sum()
 }
 
+fn strays_of(salvage: &Salvage, ino: Ino) -> impl Iterator<Item = &Stray> {
+    let prefix = keys::extents(ino);
+    let first = salvage.strays.partition_point(|stray| *stray.key < *prefix);
+    salvage.strays[first..].iter().take_while(move |stray| stray.key.starts_with(&prefix))
+}
+
 fn longest_possible(salvage: &Salvage, ino: Ino, known: &[Extent]) -> Result<Vec<Extent>> {
     let (prefix, mut found) = (keys::extents(ino), Vec::<Extent>::new());
-    let first = salvage.strays.partition_point(|stray| *stray.key < *prefix);
-    for stray in salvage.strays[first..].iter().take_while(|it| it.key.starts_with(&prefix)) {
+    for stray in strays_of(salvage, ino) {
         let end = Key::split_number(&stray.key[prefix.len()..])?.0;
         let before = known[..known.partition_point(|it| it.end() < end)].last();
         let floor = before.into_iter().chain(found.last()).map(|it| it.end()).max().unwrap_or(0);

@@ -140,7 +140,8 @@ fn stand_ins(
             let mode = kind.bits() | if kind == Kind::Directory { 0o700 } else { 0o600 };
             let target = view.get::<Vec<u8>>(&keys::symlink(ino))?;
             let size = target.map_or(0, |target| target.len() as u64);
-            inodes.push((ino, Inode { size, ..Inode::new(mode, uid, gid, Ino::ROOT, now) }));
+            let mtime = Time { seconds: 0, nanos: 0 };
+            inodes.push((ino, Inode { size, mtime, ..Inode::new(mode, uid, gid, Ino::ROOT, now) }));
         }
     }
     Ok(inodes)

@@ -200,12 +200,13 @@ impl Folder {
     fn install(&self, draft: &str, name: &str) -> io::Result<()> {
         let (disk, own) = (&self.disk, Name::parse(name).and_then(Subfolder::of));
         // A shard that is written again replaces the old one, wherever that lies.
-        let lacks = |subfolder| {
-            let opened = disk.open(&self.path_of(subfolder, &name), Mode::Read);
-            opened.is_err_and(|error| error.kind() == ErrorKind::NotFound)
+        let look = |subfolder| {
+            disk.open(&self.path_of(subfolder, &name), Mode::Read).map_err(|it| it.kind())
         };
+        let lacks = |subfolder| look(subfolder).err() == Some(ErrorKind::NotFound);
         let spreads = self.spreads.load(Ordering::SeqCst);
-        let subfolder = own.filter(|_| spreads && (lacks(None) || !lacks(own)));
+        let subfolder =
+            own.filter(|_| if spreads { lacks(None) || !lacks(own) } else { look(own).is_ok() });
         let rename = || {
             if let Some(subfolder) = subfolder {
                 self.make(subfolder)?;

@@ -6,21 +6,23 @@ use super::{Rows, SegmentIo};
 use crate::code::BLOCK;
 use crate::member::Member;
 use crate::member::queue::Class;
-use crate::pool::membership::{MemberState, Members, State};
+use crate::pool::membership::{MemberState, Members};
 use crate::pool::segment::Segment;
 use crate::pool::settings::Evidence;
 
 impl Evidence {
     /// Whether no member is out that may come back with more.
     pub fn has_heard(self, members: &Members) -> bool {
+        // A listing may find an old copy of a shard.
+        let has_answered = |it: &MemberState| it.state().is_readable() && it.listed.is_some();
         self == Self::Unreadable
-            || members.iter().all(|it| it.state().is_readable() || is_gone(members, it))
+            || members.iter().all(|it| has_answered(it) || is_gone(members, it))
     }
 }
 
 /// Directories that seem deleted may only have been moved aside, if the volume cannot make them again.
 fn is_gone(members: &Members, member: &MemberState) -> bool {
-    member.is_written_off() || (member.state() == State::Lost && members.check_readable().is_ok())
+    member.is_written_off() || (member.is_emptied() && members.check_readable().is_ok())
 }
 
 impl SegmentIo {
@@ -46,7 +48,10 @@ impl SegmentIo {
                 // A disk that has just been unmounted gives the same error as a missing shard.
                 let is_listed =
                     io.list(segment.id()).map(|it| it.names.contains(&segment.name(index)));
-                (evidence == Evidence::ReadErrors || !rows.unsure.contains(index))
+                // A shard that cannot even be opened has some other fault than a bad sector.
+                let is_bad_sector =
+                    || evidence == Evidence::ReadErrors && io.evict(segment.name(index)).is_ok();
+                (!rows.unsure.contains(index) || is_bad_sector())
                     && is_listed
                         .is_ok_and(|is_listed| is_listed != segment.missing().contains(index))
             };

@@ -1,13 +1,15 @@
 //! Makes the records of segments again from their shards, whose headers say what they are.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::{SegmentIo, write};
-use crate::code::ShardIndex;
+use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::Class;
 use crate::member::shard::{Coding, Digest, HEADER};
 use crate::member::{self, Member, MemberId, Name, SegmentId, SegmentKey};
 use crate::pool::error::{Error, Result};
+use crate::pool::membership::MemberState;
 use crate::pool::segment::{Segment, SegmentClass, SegmentRecord, ShardSet};
 use crate::pool::settings::Evidence;
 
@@ -25,7 +27,8 @@ impl SegmentIo {
         evidence: Evidence,
     ) -> Result<Vec<Segment>> {
         let mut found: BTreeMap<SegmentId, BTreeMap<SegmentKey, Found>> = BTreeMap::new();
-        for member in self.membership.snapshot().iter() {
+        let members = self.membership.snapshot();
+        for member in members.iter() {
             let Some(io) = member.readable(Class::Background) else { continue };
             let mut from = ids.first().copied();
             while let Some(start) = from {
@@ -51,6 +54,14 @@ impl SegmentIo {
                 editions.into_iter().map(|(key, found)| self.edition(key, &found, evidence));
             let editions = editions.filter_map(Result::transpose).collect::<Result<Vec<_>>>()?;
             segments.extend(self.choose_edition(editions, evidence).transpose()?);
+        }
+        // A member that is out, or was meanwhile, may have what seems to be gone.
+        let now = self.membership.snapshot();
+        let has_stayed =
+            |it: &Arc<MemberState>| members.get(it.id).is_some_and(|old| old.since == it.since);
+        let is_sure = evidence.has_heard(&members) && now.iter().all(has_stayed);
+        if !is_sure && !ids.is_empty() && evidence != Evidence::Unreadable {
+            return Err(now.unavailable("the records of some segments cannot be made again".into()));
         }
         Ok(segments)
     }
@@ -93,38 +104,42 @@ impl SegmentIo {
     }
 
     /// Coding a segment again leaves two editions with the same bytes. But ids also repeat after a
-    /// crash, and where two editions could be meant that differ, neither is taken.
+    /// crash, and of two editions that differ, neither is taken.
     fn choose_edition(
         &self,
         mut editions: Vec<Segment>,
         evidence: Evidence,
     ) -> Option<Result<Segment>> {
         let members = self.membership.snapshot();
-        if editions.iter().any(|it| !members.is_unsound(it)) {
-            editions.retain(|it| !members.is_unsound(it));
-        }
-        editions.sort_by_key(|it| std::cmp::Reverse(members.lacking(it).len()));
-        let best = editions.pop()?;
-        if editions.is_empty() && evidence == Evidence::Unreadable {
+        editions.sort_by_key(|it| it.code().parity() as isize - members.lacking(it).len() as isize);
+        let best = editions.pop().filter(|best| editions.iter().all(|it| self.agree(best, it)))?;
+        if evidence == Evidence::Unreadable {
             return Some(Ok(best));
         }
-        let read = |segment: &Segment| {
-            let mut bytes = vec![0; segment.layout().length()];
-            self.read(segment, 0, &mut bytes).map(|()| bytes)
-        };
-        let (bytes, mut record) = (read(&best), best.record());
-        match bytes {
-            Ok(bytes) if editions.iter().all(|it| read(it).is_ok_and(|other| other == bytes)) => {
+        let (mut bytes, mut record) = (vec![0; best.layout().length()], best.record());
+        match self.read(&best, 0, &mut bytes) {
+            Ok(()) => {
                 let digests = write::digests(best.coding, &bytes);
                 record.shards.iter_mut().zip(digests).for_each(|(shard, digest)| shard.1 = digest);
             }
-            Err(error) if !self.is_lost(&best, 0..best.layout().length(), evidence) => {
+            Err(error) if !self.is_lost(&best, 0..bytes.len(), evidence) => {
                 return Some(Err(error));
             }
             // No shard can be proved without its digest, so compaction moves what can be read.
-            Err(_) if editions.is_empty() => record.suspect = best.code().indexes().collect(),
-            _ => return None,
+            Err(_) => record.suspect = best.code().indexes().collect(),
         }
         Some(Segment::new(self.roots.volume(), SegmentClass::Data, record))
+    }
+
+    /// As far as both can be read.
+    fn agree(&self, a: &Segment, b: &Segment) -> bool {
+        let length = a.layout().length();
+        let block = |segment: &Segment, start: usize| {
+            let mut bytes = vec![0; BLOCK.min(length - start)];
+            self.read(segment, start, &mut bytes).ok().map(|()| bytes)
+        };
+        let agree_at =
+            |start| block(b, start).is_none_or(|b| block(a, start).is_none_or(|a| a == b));
+        length == b.layout().length() && (0..length).step_by(BLOCK).all(agree_at)
     }
 }

@@ -36,11 +36,10 @@ impl SegmentIo {
             let one_at_a_time = self.placing.lock();
             let chosen = choose();
             let shard_bytes = Layout::new(chosen.code, bytes.len()).shard_bytes();
-            self.membership.note_shards(&chosen.holders, shard_bytes, false);
+            let incoming = self.membership.expect_shards(chosen.holders.clone(), shard_bytes);
             drop(one_at_a_time);
-            let written = self.write_to(&chosen, id, class, bytes);
-            self.membership.note_shards(&chosen.holders, shard_bytes, true);
-            let segment = written?;
+            let segment = self.write_to(&chosen, id, class, bytes)?;
+            drop(incoming);
             // No segment goes without a shard that some member could take.
             let away = || choose().holders.iter().filter(|it| it.online().is_none()).count();
             tries -= 1;

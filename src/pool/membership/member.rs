@@ -31,7 +31,7 @@ pub enum Standing {
     /// It refuses or fails writes.
     Failing(member::Error),
     /// This part of it is gone.
-    Lost(&'static str),
+    Lost(Part),
     /// It cannot be reached, for this reason.
     Absent(String),
     /// Its place is empty, and on a disk that is not its own.
@@ -43,6 +43,12 @@ pub enum Standing {
     Foreign(String),
     /// Another mount has taken it from this one.
     Taken(member::Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Part {
+    Label,
+    Contents,
 }
 
 #[derive(Clone)]
@@ -131,7 +137,8 @@ impl Standing {
         Some(match self {
             Self::Unprobed | Self::Online => return None,
             Self::Failing(error) | Self::Taken(error) => error.to_string(),
-            Self::Lost(part) => format!("{part} gone"),
+            Self::Lost(Part::Label) => "its label is gone".into(),
+            Self::Lost(Part::Contents) => "its contents are gone".into(),
             Self::Absent(reason) | Self::Foreign(reason) => reason.clone(),
             Self::Displaced => "its place is empty, and is not on the disk that it was on".into(),
             Self::Hung(deadline) => member::Error::Overdue(*deadline).to_string(),
@@ -231,8 +238,13 @@ impl MemberState {
     }
 
     /// Whether it is out, and a person has said that it will not be missed.
-    pub fn is_written_off(&self) -> bool {
-        !self.state().is_readable() && (self.given_up || self.role != Role::Active)
+    pub(in crate::pool) fn is_written_off(&self) -> bool {
+        !self.state().is_readable() && self.given_up
+    }
+
+    /// Whether its own place is there, and empty.
+    pub(in crate::pool) fn is_emptied(&self) -> bool {
+        self.standing == Standing::Lost(Part::Contents)
     }
 
     /// Whether it can be read, and has yet to be compared with the catalog.

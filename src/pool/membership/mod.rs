@@ -20,7 +20,7 @@ use crate::code::Code;
 use crate::member::queue::Dispatcher;
 use crate::member::{Error, MemberId, Owner, Result, Site, Space};
 use member::Backoff;
-pub use member::{MemberState, Standing, State, Stock};
+pub use member::{MemberState, Part, Standing, State, Stock};
 pub use snapshot::Members;
 
 /// A member that fails writes waits twice as long each time for its next chance, within these bounds.
@@ -35,6 +35,24 @@ pub struct Membership {
     revision: AtomicU64,
     returns: AtomicU64,
     generation: AtomicU64,
+}
+
+/// Shards that are on their way, until this is dropped.
+pub struct Incoming<'a> {
+    membership: &'a Membership,
+    holders: Vec<Arc<MemberState>>,
+    bytes: u64,
+}
+
+impl Drop for Incoming<'_> {
+    fn drop(&mut self) {
+        for holder in &self.holders {
+            self.membership.change(holder, |member| {
+                member.incoming = member.incoming.saturating_sub(self.bytes);
+                member.arrived += self.bytes;
+            });
+        }
+    }
 }
 
 impl Membership {
@@ -158,7 +176,7 @@ impl Membership {
     /// A probe has found its own place, empty.
     pub(super) fn found_empty(&self, member: &MemberState, site: Site, space: Option<Space>) {
         self.change(member, |member| (member.site, member.space) = (site, space));
-        self.set_standing(member, Standing::Lost("its contents are"));
+        self.set_standing(member, Standing::Lost(Part::Contents));
     }
 
     /// A probe has found the member itself, at this site.
@@ -216,17 +234,12 @@ impl Membership {
         self.change(member, |member| member.listed = member.listed.max(Some(doubts)));
     }
 
-    /// A shard of this size sets out for each of these members, or has arrived.
-    pub(super) fn note_shards(&self, holders: &[Arc<MemberState>], bytes: u64, arrived: bool) {
-        for holder in holders {
-            self.change(holder, |member| match arrived {
-                false => member.incoming += bytes,
-                true => {
-                    member.incoming = member.incoming.saturating_sub(bytes);
-                    member.arrived += bytes;
-                }
-            });
+    /// Counts a shard of this size against the room of each of these members, until a probe shows it.
+    pub fn expect_shards(&self, holders: Vec<Arc<MemberState>>, bytes: u64) -> Incoming<'_> {
+        for holder in &holders {
+            self.change(holder, |member| member.incoming += bytes);
         }
+        Incoming { membership: self, holders, bytes }
     }
 
     /// An id for a new member: the one that it has had, unless that is in use.

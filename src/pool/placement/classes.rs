@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Placement, RESERVE, bins, neighbours, spread};
-use crate::code::{Code, MAX_PARITY};
+use super::spread::Widths;
+use super::{Placement, RESERVE, bins, neighbours};
+use crate::code::{Code, MAX_PARITY, ShardIndex};
 use crate::member::shard::Layout;
 use crate::pool::membership::{MemberState, State};
 use crate::pool::record::Role;
@@ -49,9 +50,10 @@ impl Placement {
 
     /// The code of new data, while all members are there and have room.
     pub fn data_code(&self) -> Code {
-        let staying = self.members.voters().filter(|member| member.role == Role::Active);
-        let widest = || self.widest(&staying.cloned().collect::<Vec<_>>());
-        self.members.scheme().follows_members.then(widest).flatten().unwrap_or(self.code)
+        let is_settled =
+            self.members.voters().all(|it| it.takes_shards() || it.role != Role::Active);
+        let may_be_wider = self.members.scheme().follows_members && is_settled;
+        may_be_wider.then(|| self.widest(&self.members.takers())).flatten().unwrap_or(self.code)
     }
 
     /// The same for metadata.
@@ -64,8 +66,17 @@ impl Placement {
 
     /// The bytes of data that take as much of the members as one of metadata.
     pub fn metadata_weight(&self) -> f64 {
+        self.weight_of(self.tree_code())
+    }
+
+    /// What that will be after an upgrade.
+    pub(in crate::pool) fn upgraded_weight(&self) -> f64 {
+        self.weight_of(self.metadata_code(self.members.takers().len()).unwrap_or(self.code))
+    }
+
+    fn weight_of(&self, code: Code) -> f64 {
         let raw = |code: Code| code.shards() as f64 / code.data() as f64;
-        (raw(self.tree_code()) / raw(self.data_code())).max(1.0)
+        (raw(code) / raw(self.data_code())).max(1.0)
     }
 
     /// Whether a segment may get another code than the volume's.
@@ -79,14 +90,9 @@ impl Placement {
     /// Whether it should be coded again. What comes of that is no misfit.
     pub fn is_misfit(&self, segment: &Segment) -> bool {
         let (code, members) = (segment.code(), &self.members);
-        let finds_no_room = |index| {
-            let holder = members.get(segment.member(index)).filter(|it| it.takes_shards());
-            holder.is_some_and(|holder| self.is_too_full(holder, segment))
-        };
         if !self.may_narrow(segment) {
             return code != self.code;
-        } else if !members.is_unsound(segment) && members.lacking(segment).iter().any(finds_no_room)
-        {
+        } else if members.lacking(segment).iter().any(|index| self.finds_no_room(segment, index)) {
             return true;
         } else if segment.class == SegmentClass::Data {
             return code.parity() != self.code.parity();
@@ -127,14 +133,18 @@ impl Placement {
                 .is_some_and(|it| it.1.len() == expected.len())
     }
 
-    /// Whether a shard is better left out of a narrower segment than written to this member.
-    pub fn is_too_full(&self, member: &MemberState, segment: &Segment) -> bool {
-        let has_room =
-            |member: &MemberState| self.spare(self.members.all(), member, 1) >= self.shard_bytes;
+    /// Whether a shard's member is so full that the segment had better get narrower than be repaired there.
+    pub fn finds_no_room(&self, segment: &Segment, index: ShardIndex) -> bool {
+        let is_too_full = |member: &Arc<MemberState>| {
+            member.takes_shards()
+                && self.spare(self.members.all(), member, 1)
+                    < self.shard_bytes + member.unmeasured_bytes()
+        };
+        let roomy = || self.members.takers().iter().filter(|it| self.spare_bytes(it) > 0).count();
         self.may_narrow(segment)
-            && !has_room(member)
-            && self.members.takers().iter().filter(|it| self.spare_bytes(it) > 0).count()
-                > self.code.parity()
+            && self.members.get(segment.member(index)).is_some_and(is_too_full)
+            && !self.members.is_unsound(segment)
+            && roomy() > self.code.parity()
     }
 
     /// Only compaction, and the last segments of a full volume, go into the reserve.
@@ -146,12 +156,10 @@ impl Placement {
             .or_else(|| (0..RESERVE).rev().find_map(within))
     }
 
-    /// More parity is worth the last of the reserve.
+    /// It may go into the reserve, but not so far that the member would be set aside.
     fn fit_metadata(&self, length: usize) -> Option<Fit> {
         let (takers, code) = (self.members.takers(), |among: &[_]| self.metadata_code(among.len()));
-        let within =
-            |reserve| self.fit(&takers, length, code, |it| self.spare(&takers, it, reserve));
-        [0, 1].into_iter().filter_map(within).max_by_key(|(code, _)| code.parity())
+        self.fit(&takers, length, code, |member| self.spare(&takers, member, 1))
     }
 
     /// The data shards go to fast members and all parity to the others, if there is room on both.
@@ -162,7 +170,7 @@ impl Placement {
         let on_fast = |among: &[_]| self.fast_code(among.len(), takers.len());
         let (_, mut holders) = self.fit(&fast, length, on_fast, |it| self.spare(all, it, 1))?;
         let on_slow = |among: &[_]| self.fast_code(holders.len(), among.len());
-        let (code, slow) = self.fit(&takers, length, on_slow, |it| self.spare(all, it, 0))?;
+        let (code, slow) = self.fit(&takers, length, on_slow, |it| self.spare(all, it, 1))?;
         let shift = turn as usize % holders.len();
         holders.rotate_left(shift);
         holders.truncate(code.data());
@@ -193,8 +201,9 @@ impl Placement {
         }
     }
 
+    /// For some of the members that take shards.
     fn widest(&self, among: &[Arc<MemberState>]) -> Option<Code> {
-        spread::widest(self.code, &bins(among, |_| 1.0))
+        Widths::on(self.code, &bins(&self.members.takers(), |_| 1.0)).widest(&bins(among, |_| 1.0))
     }
 
     /// As wide as the volume's code, so that a spare for that is a spare for this.

@@ -28,7 +28,7 @@ const UNLIMITED: u64 = 1 << 50;
 const RESERVE: u64 = 3;
 
 /// However small the segments of data are made, the journal, the tree and the reserve get this.
-const LEAST_SHARD: u64 = if cfg!(test) { 0 } else { SHARD_STEP };
+const LEAST_SHARD: u64 = if cfg!(test) { 1024 } else { SHARD_STEP };
 
 /// Members that fill up before the volume does keep this part of their size for metadata.
 const METADATA_SHARE: u64 = 256;

@@ -28,13 +28,31 @@ struct Device {
     bytes: f64,
 }
 
-/// The widest code with the parity of `usual` that these bins can take. It is narrower if that lets a
-/// whole host or device be lost, but not below `usual` for that reason.
-pub fn widest(usual: Code, bins: &[Bin]) -> Option<Code> {
-    let (spread, parity, all) = (Spread::new(usual, bins), usual.parity(), bins.len());
-    let mut apart = [spread.slots(parity, parity), spread.slots(all, parity)].into_iter();
-    let shards = apart.find(|&slots| slots >= usual.shards()).unwrap_or(all);
-    Code::new(shards.checked_sub(parity)?.min(MAX_DATA), parity).ok()
+/// How wide a segment may be. If the members let a whole host or device be lost at the volume's own
+/// code, no segment gives that up to be wider.
+#[derive(Clone, Copy)]
+pub struct Widths {
+    usual: Code,
+    per_host: usize,
+    per_device: usize,
+}
+
+impl Widths {
+    pub fn on(usual: Code, all: &[Bin]) -> Self {
+        let (spread, parity, any) = (Spread::new(usual, all), usual.parity(), usize::MAX);
+        let is_kept = |&(host, device): &(usize, usize)| {
+            spread.slots(host, device) >= spread.columns.max(parity + 1)
+        };
+        let limits = [(parity, parity), (any, parity)].into_iter().find(is_kept);
+        let (per_host, per_device) = limits.unwrap_or((any, any));
+        Self { usual, per_host, per_device }
+    }
+
+    /// `None` if these bins are too few.
+    pub fn widest(self, bins: &[Bin]) -> Option<Code> {
+        let shards = Spread::new(self.usual, bins).slots(self.per_host, self.per_device);
+        Code::new(shards.checked_sub(self.usual.parity())?.min(MAX_DATA), self.usual.parity()).ok()
+    }
 }
 
 /// The bytes of segments that fit. If the code `narrows` as the bins fill, that is all of them but the
@@ -43,10 +61,10 @@ pub fn room(code: Code, narrows: bool, mut bins: Vec<Bin>) -> u64 {
     if !narrows {
         return Spread::new(code, &bins).height() as u64 * code.data() as u64;
     }
-    let (mut room, mut crumb) = (0.0, 1.0);
+    let (widths, mut room, mut crumb) = (Widths::on(code, &bins), 0.0, 1.0);
     for _ in 0..bins.len() {
         bins.retain(|bin| bin.bytes >= crumb);
-        let Some(code) = widest(code, &bins) else { break };
+        let Some(code) = widths.widest(&bins) else { break };
         let spread = Spread::new(code, &bins);
         let (height, shares) = (spread.height(), spread.shares());
         for device in spread.hosts.iter().flatten() {
@@ -197,15 +215,20 @@ mod tests {
 
     #[test]
     fn a_code_widens_only_as_far_as_a_host_may_be_lost() {
-        let on = |hosts: &[&'static str]| {
+        let on = |hosts: &[&'static str], with_room: usize| {
             let members: Vec<_> =
                 hosts.iter().zip(0..).map(|(&host, at)| (host, at, 1.0)).collect();
-            widest(Code::new(4, 2).unwrap(), &bins(&members)).map(Code::data)
+            let bins = bins(&members);
+            Widths::on(Code::new(4, 2).unwrap(), &bins)
+                .widest(&bins[..with_room.min(bins.len())])
+                .map(Code::data)
         };
-        assert_eq!(on(&["a", "a", "a", "b", "b", "c", "c"]), Some(4));
-        assert_eq!(on(&["a", "a", "b", "b", "c", "c", "d"]), Some(5));
-        assert_eq!(on(&["a"; 8]), Some(6));
-        assert_eq!(on(&["a"; 2]), None);
+        assert_eq!(on(&["a", "a", "a", "b", "b", "c", "c"], 7), Some(4));
+        assert_eq!(on(&["a", "a", "a", "b", "b", "c", "c"], 5), Some(2));
+        assert_eq!(on(&["a", "a", "a", "b", "b", "c", "c"], 3), None);
+        assert_eq!(on(&["a", "a", "b", "b", "c", "c", "d"], 7), Some(5));
+        assert_eq!(on(&["a"; 8], 8), Some(6));
+        assert_eq!(on(&["a"; 2], 2), None);
     }
 
     #[test]

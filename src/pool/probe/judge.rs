@@ -7,7 +7,7 @@ use crate::member::queue::Class;
 use crate::member::{
     Access, BALLAST_PIECE, Contents, Home, Identity, Member, MemberId, PAGE_NAMES, Probe, Result,
 };
-use crate::pool::membership::{MemberState, Standing, State};
+use crate::pool::membership::{MemberState, Part, Standing, State};
 use crate::pool::placement::Placement;
 use crate::pool::segment::Segment;
 
@@ -61,9 +61,7 @@ impl Prober {
             Contents::Member { identity, .. } if identity != ours => {
                 Standing::Foreign("another member is in its place".into())
             }
-            Contents::Member { label: None, .. } if epoch.is_some() => {
-                Standing::Lost("its label is")
-            }
+            Contents::Member { label: None, .. } if epoch.is_some() => Standing::Lost(Part::Label),
             // The disk may have left between the two halves of the probe. To record the one that
             // was under it would make its empty place look like a deleted directory.
             Contents::Member { .. }
@@ -75,8 +73,7 @@ impl Prober {
                 self.membership.found(member, site, space, owner);
                 let claimed = epoch.is_none() || label.map(|label| label.epoch) == epoch;
                 let now = self.membership.get(member.id).filter(|now| now.is_same(member));
-                return now
-                    .map_or(Ok(()), |now| self.keep(&now, io, claimed && !disturbed, memory));
+                return now.map_or(Ok(()), |now| self.keep(&now, io, claimed, disturbed, memory));
             }
         };
         self.membership.set_standing(member, standing);
@@ -88,23 +85,30 @@ impl Prober {
         &self,
         member: &MemberState,
         io: &dyn Member,
-        settled: bool,
+        claimed: bool,
+        disturbed: bool,
         memory: &mut Memory,
     ) -> Result<()> {
         let (access, is_failing) = (self.roots.access(), member.state() == State::Failing);
-        let joining = !settled || !member.state().is_readable();
-        if joining {
+        let (joining, epoch) =
+            (!claimed || disturbed || !member.state().is_readable(), self.roots.epoch());
+        // One that cannot be claimed joins again and again, with nothing new.
+        let is_news = joining && (disturbed || !is_failing || memory.epoch != epoch);
+        if is_news {
             // What it brings back may be just what a damaged row was missing.
             self.catalog.retry_unrecoverable();
-            *memory = Memory::default();
+            *memory = Memory { epoch, ..Memory::default() };
             self.membership.doubt(member);
+        }
+        if joining {
+            memory.ballast = None;
             io.attach(self.roots.identity(member.id), access)?;
         }
         // A large volume does not wait for its listings, but a member that returns does.
         let returns = !member.state().is_readable() && member.standing != Standing::Unprobed;
         let count = self.catalog.count();
         let is_loaded = count > 0 || !self.roots.is_read_only();
-        if is_loaded && (returns || (count <= PAGE_NAMES && (joining || member.is_to_be_listed())))
+        if is_loaded && (returns || (count <= PAGE_NAMES && (is_news || member.is_to_be_listed())))
         {
             while self.reconcile_next(member, memory)? {}
         }

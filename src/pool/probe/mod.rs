@@ -20,7 +20,7 @@ use super::record::Role;
 use super::roots::Roots;
 use super::settings::Settings;
 use crate::member::queue::Class;
-use crate::member::{self, Access, Contents, Member, MemberId, SegmentId};
+use crate::member::{self, Access, Contents, Epoch, Member, MemberId, SegmentId};
 use crate::system::Threads;
 
 /// Each member has at most one probe under way.
@@ -69,6 +69,8 @@ struct Memory {
     listing: Option<(u64, SegmentId)>,
     /// The next page of the listing that goes on although nothing seems to have changed.
     patrol: SegmentId,
+    /// This mount's, when it last joined.
+    epoch: Option<Epoch>,
     /// What its last claim has said.
     subfolders: bool,
     /// The ballast that it was last told to hold, since it was attached.
@@ -121,6 +123,13 @@ impl Prober {
             self.in_turn(&member, |memory| self.reconcile_next(&member, memory))
         });
         !pages.is_empty()
+    }
+
+    /// Returns once the listings that are due now are complete.
+    pub fn finish_listings(&self) {
+        let mut members = self.membership.snapshot().all().to_vec();
+        members.retain(|member| member.is_to_be_listed());
+        self.settings.each(members, |member| self.finish_listing(member.id));
     }
 
     /// Lists one page of each member, for changes that leave no sign.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::ffi::OsString;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,8 +15,8 @@ use super::contents;
 use crate::code::{BLOCK, Code};
 use crate::fs::{Ino, Kind, NewNode, Result, SetXattr};
 use crate::member::shard::frame_offset;
-use crate::pool::{Format, Pool, Segment};
-use crate::store::{Key, Limits};
+use crate::pool::{Depth, Format, Pool, Segment, SegmentClass};
+use crate::store::{Key, Limits, Span, Txn};
 use crate::volume::{Condition, Volume};
 
 /// A volume that is not mounted, and can be put back as it was.
@@ -32,6 +33,7 @@ struct Node {
     segment: Arc<Segment>,
     /// A position in its first copy, in a block that it shares with as little else as can be.
     position: usize,
+    bytes: Range<usize>,
     keys: Vec<Vec<u8>>,
 }
 
@@ -46,22 +48,30 @@ impl<'a> Specimen<'a> {
         world.options.limits = Limits { node_bytes, ..Limits::default() };
         world.reopen().unwrap();
         fill(&world, files);
-        world.volume().close().unwrap();
         let (model, mut paths) = (Model::of(world.fs()).unwrap(), BTreeMap::new());
         let note = |path: &Path, found: Result<(Ino, _)>| {
             paths.insert(Path::new("/").join(path), found?.0);
             Result::Ok(())
         };
         world.fs().walk(note).unwrap();
-        let nodes = world.fs().store().nodes().into_iter().map(|(pointer, keys)| {
+        let mut specimen = Self { world, objects: Vec::new(), model, paths, nodes: Vec::new() };
+        specimen.preserve();
+        specimen
+    }
+
+    /// Unmounts the volume. From now on it is put back as it is then.
+    fn preserve(&mut self) {
+        self.world.volume().close().unwrap();
+        let fs = self.world.fs();
+        let nodes = fs.store().nodes().into_iter().map(|(pointer, keys)| {
             let bytes = pointer.copies().next().unwrap();
-            let segment = world.volume().pool().catalog.get(pointer.span.segment).unwrap();
-            Node { segment, position: bytes.start.next_multiple_of(BLOCK).min(bytes.end - 1), keys }
+            let segment = fs.pool().catalog.get(pointer.span.segment).unwrap();
+            let position = bytes.start.next_multiple_of(BLOCK).min(bytes.end - 1);
+            Node { segment, position, bytes, keys }
         });
-        let nodes = nodes.collect();
-        world.stop();
-        let objects = world.disks.iter().map(|disk| disk.objects()).collect();
-        Self { world, objects, model, paths, nodes }
+        self.nodes = nodes.collect();
+        self.world.stop();
+        self.objects = self.world.disks.iter().map(|disk| disk.objects()).collect();
     }
 
     /// Puts the volume back, but for the node's block and the parity of its row.
@@ -168,14 +178,9 @@ impl<'a> Specimen<'a> {
         self.world.checkpoint();
         assert_eq!(self.world.volume().status().state, Condition::Healthy);
         assert_eq!(fs.statistics().unwrap().inodes, 1);
-        assert!(
-            !self
-                .world
-                .volume()
-                .pool()
-                .catalog
-                .any(|it| it.class == crate::pool::SegmentClass::Data)
-        );
+        let left: Vec<_> = fs.pool().catalog.select(|it| it.class == SegmentClass::Data).collect();
+        let keys: Vec<_> = fs.store().nodes().into_iter().flat_map(|it| it.1).collect();
+        assert!(left.is_empty(), "{left:?} are kept for {keys:?}");
     }
 }
 
@@ -217,14 +222,21 @@ fn fill(world: &World<'_>, files: usize) {
 #[test]
 fn a_lost_node_costs_only_what_it_alone_describes() {
     let mut marks = BTreeMap::new();
-    // Each node then has a block to itself.
+    // Most nodes then have a block to themselves.
     let mut specimen = Specimen::new(Format::Classes, 4 * BLOCK, 900, &mut marks);
     let (mut harmless, mut costly) = (BTreeSet::new(), BTreeSet::new());
     for node in specimen.nodes.clone() {
         specimen.destroy(&node);
         specimen.mount().unwrap();
         let cost = specimen.bear_the_loss();
-        let unique = node.keys.iter().filter(|key| b"isx".contains(&key[0]));
+        let block = node.position / BLOCK * BLOCK..(node.position / BLOCK + 1) * BLOCK;
+        let is_hit = |it: &&Node| {
+            it.segment.id() == node.segment.id()
+                && it.bytes.start < block.end
+                && block.start < it.bytes.end
+        };
+        let keys = specimen.nodes.iter().filter(is_hit).flat_map(|it| &it.keys);
+        let unique = keys.filter(|key| b"isx".contains(&key[0]));
         let described: BTreeSet<_> =
             unique.map(|key| Ino(Key::split_number(&key[1..]).unwrap().0)).collect();
         let kinds: BTreeSet<_> = node.keys.iter().map(|key| key[0] as char).collect();
@@ -277,4 +289,52 @@ fn nothing_is_given_up_while_a_member_that_may_have_it_is_away() {
         specimen.mount().unwrap();
         assert_eq!(specimen.differing(), BTreeSet::new());
     }
+}
+
+#[test]
+fn members_that_are_being_replaced_are_not_given_up_for_being_away() {
+    let mut marks = BTreeMap::new();
+    let mut specimen = Specimen::new(Format::First, 256, 20, &mut marks);
+    specimen.world.options.limits.cache_bytes = 0;
+    specimen.mount().unwrap();
+    let world = &specimen.world;
+    world.replace(world.volume().pool(), &[(0, 3), (1, 4), (2, 5)]).unwrap();
+    world.put("new", 1000).unwrap();
+    world.checkpoint();
+    world.unplug(&[0, 1, 2]);
+    world.volume().pool().prober.probe(Depth::Full);
+    assert!(!specimen.differing().is_empty());
+    drop(world.volume().scrub());
+    world.unplug(&[]);
+    world.volume().pool().prober.probe(Depth::Full);
+    assert_eq!(specimen.differing(), BTreeSet::new());
+}
+
+#[test]
+fn bytes_that_were_lost_before_are_not_taken_for_part_of_an_extent_that_is_lost_now() {
+    let mut marks = BTreeMap::new();
+    let mut specimen = Specimen::new(Format::Classes, 2 * BLOCK, 300, &mut marks);
+    specimen.mount().unwrap();
+    let (fs, file) = (
+        specimen.world.fs(),
+        specimen.paths[Path::new("/directory-120/a-file-with-the-number-150")],
+    );
+    // The first half is lost, and its dead bytes follow those of the second.
+    fs.write(file, 500, &[2; 500], false).unwrap();
+    fs.write(file, 0, &[1; 500], false).unwrap();
+    let key = Key::new(b'e').number(file.0).number(500);
+    let lose = |txn: &mut Txn<'_>| {
+        let span = txn.view().get(&key)?.unwrap();
+        txn.unlink(&key, span);
+        txn.link(&key, Span::lost(500));
+        Result::Ok(())
+    };
+    fs.store().write(lose).unwrap();
+    specimen.preserve();
+    let leaf =
+        specimen.nodes.iter().find(|node| node.keys.contains(&key.to_vec())).unwrap().clone();
+    specimen.destroy(&leaf);
+    specimen.mount().unwrap();
+    assert!(specimen.world.fs().read(file, 0, &mut [0; 500]).is_err());
+    assert_eq!(specimen.world.fs().store().salvages(), 1);
 }

@@ -58,6 +58,10 @@ impl Tree {
         old.top.into_iter().for_each(|top| rewrite.release(top.span));
         let mut level = Node::new(top.level());
         rewrite.merge(&top, changes, &mut level)?;
+        if !rewrite.version.lost.is_empty() {
+            let what = "a branch above a lost node cannot be read".into();
+            return Err(self.pool.members().unavailable(what));
+        }
         while level.count() > usize::from(!level.is_leaf()) {
             let mut above = Node::new(level.level().saturating_add(1));
             rewrite.flush(&mut level, &mut above, true)?;
@@ -66,7 +70,6 @@ impl Tree {
         rewrite.version.top = (level.count() == 1).then(|| level.pointer(0)).transpose()?;
         rewrite.seal()?;
         rewrite.version.live.retain(|_, live| *live > 0);
-        rewrite.version.lost = Arc::default();
         Ok((rewrite.version, rewrite.written))
     }
 
@@ -183,9 +186,7 @@ impl Rewrite<'_> {
                 _ => Some(self.tree.child(&self.version, node, at, None)?),
             };
             if let Some(child) = child {
-                if child.count() > 0 {
-                    self.release(node.pointer(at)?.span);
-                }
+                self.release(node.pointer(at)?.span);
                 self.merge(&child, own, &mut run)?;
             } else {
                 self.flush(&mut run, out, false)?;
@@ -254,6 +255,10 @@ impl Rewrite<'_> {
     }
 
     fn release(&mut self, span: Span) {
+        if self.version.lost.contains(&span) {
+            Arc::make_mut(&mut self.version.lost).remove(&span);
+            return;
+        }
         self.version
             .live
             .entry(span.segment)

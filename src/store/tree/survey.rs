@@ -15,14 +15,16 @@ pub struct LostKeys(Vec<Range<Vec<u8>>>);
 
 struct Survey<'a> {
     tree: &'a Tree,
+    old: &'a Version,
     evidence: Evidence,
     version: Version,
     keys: LostKeys,
 }
 
 impl LostKeys {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    /// How many nodes held them.
+    pub fn nodes(&self) -> usize {
+        self.0.len()
     }
 
     pub fn contains(&self, key: &[u8]) -> bool {
@@ -55,9 +57,9 @@ impl Tree {
     /// The same version with its lost nodes taken for empty. It fails if some node cannot be read
     /// and may not be lost, and if the top is lost: that would leave nothing.
     pub fn survey(&self, old: &Version, evidence: Evidence) -> Result<(Version, LostKeys)> {
-        let mut version = old.clone();
+        let mut version = Version { lost: Arc::default(), ..old.clone() };
         version.live.values_mut().for_each(|live| *live = 0);
-        let mut survey = Survey { tree: self, evidence, version, keys: LostKeys::default() };
+        let mut survey = Survey { tree: self, old, evidence, version, keys: LostKeys::default() };
         if let Some(top) = old.top {
             survey.visit(top, &*self.node(top, None)?, END)?;
         }
@@ -77,8 +79,10 @@ impl Survey<'_> {
         *live = live.saturating_add(span.length);
         for at in (0..node.count()).filter(|_| !node.is_leaf()) {
             let (pointer, end) = (node.pointer(at)?, node.key(at + 1).unwrap_or(end));
-            match self.tree.child(&self.version, node, at, None) {
-                Ok(child) if child.count() == 0 => {}
+            match self.tree.child(self.old, node, at, None) {
+                Ok(child) if child.count() == 0 => {
+                    Arc::make_mut(&mut self.version.lost).extend([pointer.span])
+                }
                 Ok(child) => self.visit(pointer, &child, end)?,
                 Err(_) if self.tree.is_lost(pointer, self.evidence) => {
                     Arc::make_mut(&mut self.version.lost).insert(pointer.span);
