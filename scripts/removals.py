@@ -24,7 +24,24 @@ REMOVALS = [
         "()",
     ),
     ("sync of a draft", "member/directory/folder.rs", "self.sync()?", "()"),
-    ("sync after a rename", "member/directory/folder.rs", "disk.sync_directory(path)?", "()"),
+    (
+        "sync after a rename",
+        "member/directory/folder.rs",
+        "disk.sync_directory(self.path())?",
+        "()",
+    ),
+    (
+        "sync of a subfolder",
+        "member/directory/folder.rs",
+        "disk.sync_directory(&self.path.join(subfolder.name()))?",
+        "()",
+    ),
+    (
+        "sync of the way to a subfolder",
+        "member/directory/folder.rs",
+        "self.durable.lock().contains(&subfolder)",
+        "true",
+    ),
     ("sync of the way to a new member", "member/directory/mod.rs", "self.sync_ancestors()?", "()"),
     ("commit at fsync", "fs/mod.rs", "self.store.commit()?", "()"),
     (

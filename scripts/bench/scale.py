@@ -18,6 +18,7 @@ from workloads import Figures, seconds
 SEGMENT = 64 << 10
 SIZES = (1_000, 10_000, 100_000)
 IDLE_SECONDS = 15
+BUSY_SECONDS = 20
 
 
 class Small(Mendfs):
@@ -72,4 +73,10 @@ def probe(mendfs: Small, number: int) -> Figures:
     before = mendfs.cpu_seconds()
     time.sleep(IDLE_SECONDS)
     figures["Idle, ms of CPU a second"] = (mendfs.cpu_seconds() - before) * 1000 / IDLE_SECONDS
+    # These wait for any job that has the store's lock or the catalog's.
+    slowest, until = 0.0, time.monotonic() + BUSY_SECONDS
+    while time.monotonic() < until:
+        slowest = max(slowest, seconds(statfs), seconds(lambda: os.utime(mendfs.root)))
+        time.sleep(0.001)
+    figures["Slowest call around a checkpoint, ms"] = slowest * 1000
     return figures | {"Memory, MiB": mendfs.memory("VmRSS"), "Peak memory, MiB": mendfs.memory()}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::targets::Target;
 use crate::member::MemberId;
-use crate::pool::{MemberState, Placement, Pool, Segment};
+use crate::pool::{MemberState, Placement, Pool, Segment, SegmentClass};
 
 /// In shards. Across a gap of just one, a shard would go back and forth for ever.
 const LEAST_GAP: f64 = 1.25;
@@ -46,6 +46,10 @@ impl Balance {
 
     /// The moves within one segment that bring both ends nearer to their shares. They count as made.
     pub fn plan(&mut self, segment: &Segment) -> Vec<Target> {
+        // Each step writes new metadata, and the free space of a bucket never gets level.
+        if self.levels && segment.class == SegmentClass::Metadata {
+            return Vec::new();
+        }
         let size = segment.layout().shard_bytes() as f64;
         let mut holders: Vec<MemberId> = segment.placement().map(|(_, member)| member).collect();
         let mut targets = Vec::new();

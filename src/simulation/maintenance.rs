@@ -83,7 +83,7 @@ impl World<'_> {
             let disk = &self.disks[self.members[self.random.usize(..self.members.len())]];
             let others_have_room = self.disks.iter().all(|disk| !disk.is_small());
             let parity = self.volume().pool().code().parity();
-            let can_spare = self.volume().pool().members().voters().count() > 2 * parity + 1;
+            let can_spare = self.volume().pool().members().takers().len() > 2 * parity + 1;
             let reserve = 2 * self.volume().pool().placement().working_bytes()
                 / self.volume().pool().code().data();
             disk.set_small(

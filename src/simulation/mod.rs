@@ -84,6 +84,8 @@ fn is_tracing() -> bool {
 
 fn for_each_seed(mut run: impl FnMut(u64)) {
     let fails = |&seed: &u64| {
+        // Under `--nocapture`, this tells which one does not end.
+        eprint!("seed {seed}\r");
         let failed = catch_unwind(AssertUnwindSafe(|| run(seed))).is_err();
         if failed {
             eprintln!("replay with MENDFS_SEEDS={seed}..{} MENDFS_TRACE=1", seed + 1);

@@ -221,7 +221,7 @@ impl Folder {
                 return Ok(());
             }
         }
-        disk.sync_directory(&self.path)?;
+        disk.sync_directory(self.path())?;
         self.durable.lock().extend(subfolder);
         Ok(())
     }
