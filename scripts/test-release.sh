@@ -44,6 +44,8 @@ test_an_upgraded_or_new_volume_is_refused_by_name_and_left_alone() {
     "$OLD" mount --create mnt old/{1..6}
     sample mnt
     remember
+    exits 1 mendfs upgrade mnt
+    contains "$output" "mounted by mendfs 0.1.0"
     mendfs unmount mnt
     mendfs mount mnt old/1
     mendfs upgrade mnt

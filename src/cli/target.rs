@@ -35,10 +35,13 @@ pub enum Target {
 }
 
 impl TargetArgs {
+    /// `None` unless that is what was named.
+    pub fn mount_point(&self) -> Result<Option<Mounted>> {
+        if let [point] = &self.names[..] { Mounted::at(Path::new(point)) } else { Ok(None) }
+    }
+
     pub fn find(&self, access: Access, doing: &str) -> Result<Found> {
-        if let [point] = &self.names[..]
-            && let Some(mounted) = Mounted::at(Path::new(point))?
-        {
+        if let Some(mounted) = self.mount_point()? {
             return Ok(Found::Mounted(mounted));
         }
         let named = members::parse(&self.names)?;

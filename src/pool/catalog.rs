@@ -12,7 +12,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 
 use super::groups::{Group, Groups};
-use super::segment::Segment;
+use super::segment::{Segment, SegmentClass};
 use crate::code::{MAX_SHARDS, ShardIndex};
 use crate::member::{JournalId, MemberId, Name, SegmentId};
 
@@ -115,8 +115,15 @@ impl Catalog {
 
     /// The bytes of current shards on each member.
     pub fn stored_bytes(&self) -> BTreeMap<MemberId, u64> {
+        self.stored_bytes_of(|_| true)
+    }
+
+    pub fn stored_bytes_of(
+        &self,
+        counts: impl Fn(SegmentClass) -> bool,
+    ) -> BTreeMap<MemberId, u64> {
         let mut stored = BTreeMap::new();
-        for group in self.groups() {
+        for group in self.groups().iter().filter(|group| counts(group.sample.class)) {
             for (_, member) in group.sample.placement() {
                 *stored.entry(member).or_default() += group.shard_bytes;
             }

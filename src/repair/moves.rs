@@ -10,7 +10,7 @@ use super::{Job, Task};
 use crate::member::queue::Class;
 use crate::member::shard::Layout;
 use crate::member::{self, Member, Name, SegmentId};
-use crate::pool::{Error, MemberState, Pool, Result, Role, Segment, ShardSet};
+use crate::pool::{Error, MemberState, Pool, Result, Role, Segment, SegmentClass, ShardSet};
 
 /// A step ends after this long, so that its moves are recorded and other jobs get a turn.
 const STEP: Duration = Duration::from_secs(2);
@@ -56,7 +56,7 @@ impl Job<'_> {
             (moves, time) = self.timed(Self::balancing_moves);
         }
         let made = match self.make_some(moves, time) {
-            // One whole plan is enough. To record it writes metadata, which the next would move.
+            // One whole plan is enough, however the volume has changed meanwhile.
             Ok(true) if balancing => self.finish_moves().map(|()| true),
             // The members that could take these shards are full, but others may have room.
             Err(Error::Full) => match self.timed(Self::balancing_moves) {
@@ -134,8 +134,10 @@ impl Job<'_> {
 
     fn balancing_moves(&self) -> Vec<Planned> {
         let (mut balance, members) = (Balance::new(self.pool), self.pool.members());
+        let may_move =
+            |it: &Segment| it.class == SegmentClass::Data && members.lacking(it).is_empty();
         let mut moves = Vec::new();
-        for segment in self.pool.catalog.select(|it| members.lacking(it).is_empty()) {
+        for segment in self.pool.catalog.select(may_move) {
             let targets = balance.plan(&segment);
             if !targets.is_empty() {
                 let bytes = targets.len() as u64 * segment.layout().shard_bytes();

@@ -1,4 +1,6 @@
 //! Decides which shards should move so that every member holds its share.
+//!
+//! Only data counts and moves. To record a move writes new metadata, so moving that might never end.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,13 +24,17 @@ pub struct Balance {
 impl Balance {
     pub fn new(pool: &Pool) -> Self {
         let (takers, stored) = (pool.members().takers(), pool.catalog.stored_bytes());
+        let data = pool.catalog.stored_bytes_of(|class| class == SegmentClass::Data);
+        let held = |member: &MemberState| data.get(&member.id).copied().unwrap_or(0) as f64;
         let placement = pool.placement();
         if pool.members().scheme().follows_members {
-            let free = placement.own_free_bytes(&takers, &stored);
-            let excess = takers.into_iter().zip(free).map(|(it, free)| (it.id, (it, -free)));
+            let sizes = placement.own_sizes(&takers, &stored);
+            let excess = takers
+                .into_iter()
+                .zip(sizes)
+                .map(|(it, size)| (it.id, (it.clone(), held(&it) - size)));
             return Self { placement, excess: excess.collect(), levels: true };
         }
-        let held = |member: &MemberState| stored.get(&member.id).copied().unwrap_or(0) as f64;
         // Only what these members hold is shared out, not what others have yet to hand over.
         let total: f64 = takers.iter().map(|member| held(member)).sum();
         let shares = placement.ideal_spread(pool.code(), &takers, &stored).shares();
@@ -46,10 +52,6 @@ impl Balance {
 
     /// The moves within one segment that bring both ends nearer to their shares. They count as made.
     pub fn plan(&mut self, segment: &Segment) -> Vec<Target> {
-        // Each step writes new metadata, and the free space of a bucket never gets level.
-        if self.levels && segment.class == SegmentClass::Metadata {
-            return Vec::new();
-        }
         let size = segment.layout().shard_bytes() as f64;
         let mut holders: Vec<MemberId> = segment.placement().map(|(_, member)| member).collect();
         let mut targets = Vec::new();

@@ -207,7 +207,10 @@ impl Volume {
     pub fn upgrade(&self) -> Result<()> {
         self.rearrange(false, |pool| {
             pool.upgrade()?;
-            self.fs.store().checkpoint()
+            self.fs.store().checkpoint()?;
+            // This tells the members to use subfolders.
+            pool.prober.probe(Depth::Quick);
+            Ok(())
         })
     }
 

@@ -136,17 +136,15 @@ impl Placement {
         spread::room(code, follows_members, self.emptied(among, stored))
     }
 
-    /// What each of `among` would have free if its device were shared out evenly.
-    pub fn own_free_bytes(
+    /// What each of `among` could hold if its device were shared out evenly.
+    pub fn own_sizes(
         &self,
         among: &[Arc<MemberState>],
         stored: &BTreeMap<MemberId, u64>,
     ) -> Vec<f64> {
-        let free = |(member, bin): (&Arc<MemberState>, Bin)| {
-            let held = stored.get(&member.id).copied().unwrap_or(0);
-            bin.bytes / neighbours(among, member) as f64 - held as f64
-        };
-        among.iter().zip(self.emptied(among, stored)).map(free).collect()
+        let share =
+            |(member, bin): (&Arc<MemberState>, Bin)| bin.bytes / neighbours(among, member) as f64;
+        among.iter().zip(self.emptied(among, stored)).map(share).collect()
     }
 
     fn emptied(&self, among: &[Arc<MemberState>], stored: &BTreeMap<MemberId, u64>) -> Vec<Bin> {
