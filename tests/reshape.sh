@@ -93,8 +93,9 @@ test_remove_empties_a_member_while_in_use() {
 
 test_remove_makes_room_when_the_rest_barely_fits() {
     disks 20M 20M 20M 20M 24M 24M 24M 24M
-    # Without the last, 131 MiB are outside the reserves, which is 87 MiB of data.
-    filled 82M --data 4 disk{1..8}/m
+    # Without the last, 131 MiB are outside the reserves, which is 87 MiB of data. Shards are whole,
+    # so each member may be left with nearly one that it cannot use.
+    filled 76M --data 4 disk{1..8}/m
     mendfs remove mnt disk8/m
     is_healthy
     survives "disk4/m disk5/m" disk{1..7}/m
