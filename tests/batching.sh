@@ -85,9 +85,10 @@ test_segments_nearest_to_loss_go_first() {
     rm -rf disk1/m disk5/m
     mendfs repair mnt
 
-    # For each segment, in the order of repair: how many shards it had lost.
+    # For each full segment of data, in the order of repair: how many shards it had lost.
+    # Metadata has more parity, so it may go last though it has lost two.
     local order
-    order=$(find disk1 disk5 -name '*.shard' -printf '%T@ %f\n' | sort -n | cut -d ' ' -f 2 | cut -d - -f 1,2 |
+    order=$(find disk1 disk5 -name '*.shard' -size +512k -printf '%T@ %f\n' | sort -n | cut -d ' ' -f 2 | cut -d - -f 1,2 |
         awk 'NR == FNR {lost[$2] = $1; next} !seen[$0]++ {printf "%s", lost[$0]}' lost -)
     # Two are under way at a time, so one may finish late.
     [[ $order =~ ^222+1*2?1*$ && $order == *11* ]] || fail "the order was $order"
