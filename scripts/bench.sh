@@ -1,10 +1,12 @@
 #!/usr/bin/env bash
-# Installs GlusterFS and mergerfs, measures mendfs beside them, and prints medians and ratios.
+# Installs GlusterFS, mergerfs and gocryptfs, measures mendfs beside them, and prints medians and
+# ratios.
 #
 #   scripts/bench.sh [--rounds N] [--chart FILE] [EXPERIMENT...]    --help lists the experiments
 #
 # It needs root, and 30 GiB in TMPDIR, on the disk to be measured. Its mounts, processes and
 # network are its own, and end with it. MENDFS names the binary; without it, one is built.
+# OLD names an earlier binary, for `release` and `memory` to compare with.
 set -euo pipefail
 scripts=$(dirname "$(realpath "$0")")
 
@@ -19,8 +21,8 @@ if [[ ${1-} == --inside ]]; then
 fi
 
 ((EUID == 0)) || { echo "bench.sh: it mounts filesystems, so run it as root" >&2 && exit 1; }
-"$scripts/packages.sh" btrfs-progs build-essential e2fsprogs fio fuse3 glusterfs-server iproute2 \
-    libfuse3-dev mergerfs pkg-config python3
+"$scripts/packages.sh" btrfs-progs build-essential e2fsprogs fio fuse3 glusterfs-server gocryptfs \
+    iproute2 libfuse3-dev mergerfs pkg-config python3
 if [[ -z ${MENDFS:-} ]]; then
     cargo build --release --locked --manifest-path "$scripts/../Cargo.toml"
     MENDFS=${CARGO_TARGET_DIR:-$scripts/../target}/release/mendfs

@@ -55,6 +55,12 @@ class Peer(ABC):
         for disk in self.disks:
             disk.mkdir()
 
+    def passphrase_file(self) -> Path:
+        path = self.home / "passphrase"
+        path.touch(0o600)
+        path.write_text("a passphrase for benchmarks\n")
+        return path
+
     @abstractmethod
     def mount(self) -> None: ...
 
@@ -82,6 +88,29 @@ class Mergerfs(Peer):
 
     def mount(self) -> None:
         run("mergerfs", ":".join(map(str, self.disks)), self.root)
+
+
+class Gocryptfs(Peer):
+    """On mergerfs, both with default options."""
+
+    name = "gocryptfs"
+
+    def prepare(self) -> None:
+        self.below = Mergerfs(self.home)
+        self.command = ["gocryptfs", "-q", "-nosyslog", f"-passfile={self.passphrase_file()}"]
+        # A cheap key derivation shortens only the mounts, which are not timed.
+        run(*self.command, "-init", "-scryptn=10", self.below.root)
+
+    def mount(self) -> None:
+        if not self.below.root.is_mount():
+            self.below.mount()
+        # Its daemon would hold a pipe open.
+        command = [*self.command, str(self.below.root), str(self.root)]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+    def unmount(self) -> None:
+        super().unmount()
+        wait_for(lambda: succeeds("umount", self.below.root))
 
 
 class Gluster(Peer):
@@ -126,6 +155,8 @@ class Mendfs(Peer):
     name = "mendfs"
     program = MENDFS
     options: tuple[str, ...] = ()
+    # Options for the first mount alone, which makes the volume.
+    creation: tuple[str, ...] = ()
     # The most memory that any of its daemons has had, in MiB.
     peak = 0.0
 
@@ -133,7 +164,8 @@ class Mendfs(Peer):
         self.members = [str(disk) for disk in self.disks]
 
     def mount(self) -> None:
-        command = [self.program, "mount", "--create", "--foreground", *self.options, str(self.root)]
+        options, self.creation = (*self.creation, *self.options), ()
+        command = [self.program, "mount", "--create", "--foreground", *options, str(self.root)]
         quiet = os.environ | {"MENDFS_LOG": "error"}
         self.daemon = subprocess.Popen(
             [*command, *self.members], env=quiet, stdout=subprocess.DEVNULL
