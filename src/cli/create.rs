@@ -2,9 +2,9 @@
 
 use std::ffi::OsString;
 
-use super::members::{self, Connector, KeyFile};
+use super::members::{self, Connector, Keys};
 use super::values::word;
-use super::{Failure, Result, print, values};
+use super::{Failure, Result, print, set, values};
 use crate::code::{BLOCK, Code, MAX_DATA};
 use crate::member::shard::MAX_SEGMENT;
 use crate::member::{Access, Address};
@@ -18,13 +18,14 @@ Examples:
   mendfs create /disk{1..6}/m                     # 4+2: any two may be lost
   mendfs create --parity 3 --data 4 /disk{1..9}/m # 4+3, spread over nine members
   mendfs create --fast /ssd/m /disk{1..6}/m       # lookups wake no disk
+  mendfs create --encrypt --compression zstd /disk{1..6}/m
 
 Without --data, each segment is as wide as the members with room allow, so disks of any mix fill up.")]
 pub struct Create {
     #[command(flatten)]
     shape: Shape,
     #[command(flatten)]
-    key: KeyFile,
+    keys: Keys,
     /// A directory, mend://HOST:PORT or s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "MEMBER")]
     members: Vec<OsString>,
@@ -41,6 +42,12 @@ pub struct Shape {
     /// One more member, such as an SSD, that serves all lookups and holds no file's bytes. Its loss loses nothing
     #[arg(long, value_name = "MEMBER")]
     fast: Vec<OsString>,
+    /// zstd, zstd:LEVEL from 1 to 19, or off. `mendfs set` changes it later [default: off]
+    #[arg(long, value_name = "HOW")]
+    compression: Option<String>,
+    /// Encrypt everything under a passphrase. Without that, the files are lost
+    #[arg(long)]
+    encrypt: bool,
     /// For experts and tests of scale, from 64KiB to 64MiB [default: 64MiB, or less on small members]
     #[arg(long, value_name = "SIZE", value_parser = segment_size)]
     segment_size: Option<u32>,
@@ -50,8 +57,8 @@ impl Create {
     pub fn run(self) -> Result<()> {
         let named = self.shape.members(&self.members)?;
         let settings =
-            Connector::new(&self.key)?.settings(&named, Access::Write, "mendfs create")?;
-        Ok(self.shape.create(settings, Options::default(), &named)?.close()?)
+            Connector::new(&self.keys)?.settings(&named, Access::Write, "mendfs create")?;
+        Ok(self.shape.create(&self.keys, settings, Options::default(), &named)?.close()?)
     }
 }
 
@@ -90,18 +97,27 @@ impl Shape {
 
     pub fn create(
         &self,
+        keys: &Keys,
         settings: Settings,
         options: Options,
         named: &[Address],
     ) -> Result<Volume> {
+        if keys.passphrase.is_demanded() && !self.encrypt {
+            return Err(Failure::usage("a new volume takes --passphrase-file only with --encrypt"));
+        }
         let owner = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let fast = self.fast()?;
         let members: Vec<_> = named.iter().filter(|it| !fast.contains(it)).cloned().collect();
         let (follows_members, segment_bytes) = (self.data.is_none(), self.segment_size);
-        let scheme = Scheme { format: Format::Classes, follows_members, segment_bytes };
+        let scheme = Scheme {
+            format: Format::Classes,
+            encrypted: self.encrypt,
+            follows_members,
+            segment_bytes,
+        };
         let code = code(members.len(), self.data, self.parity)?;
-        let volume =
-            Volume::create(settings, options, &Blueprint { code, scheme, members, fast }, owner)?;
+        let blueprint = Blueprint { code, scheme, members, fast, properties: self.properties()? };
+        let volume = Volume::create(settings, options, &blueprint, owner)?;
         let free = print::size(volume.fs.statistics()?.free_bytes);
         print::lines(vec![format!(
             "made a {code} volume with {free} free; any {} of its {} members may be lost",
@@ -115,6 +131,20 @@ impl Shape {
             .into_iter()
             .for_each(|warning| log::warn!("{warning}"));
         Ok(volume)
+    }
+
+    /// For a volume that exists. To go on without the encryption that was asked for would give files away.
+    pub fn check_encryption(&self, pool: &Pool) -> Result<()> {
+        if self.encrypt && !pool.members().scheme().encrypted {
+            return Err(Failure::new(
+                "the volume exists, and is not encrypted; make a new one, and copy the files there",
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn properties(&self) -> Result<Vec<(String, String)>> {
+        self.compression.iter().map(|how| set::checked("compression", how)).collect()
     }
 
     /// Whether a flag was given that the volume does not match.

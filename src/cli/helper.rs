@@ -19,7 +19,8 @@ use crate::daemon::mounted::Mounted;
 use crate::fuse;
 
 /// At boot a disk may be missing, and these would then make a new volume or give up changes.
-const NOT_AT_BOOT: [&str; 5] = ["create", "data", "parity", "accept-rollback", "foreground"];
+const NOT_AT_BOOT: [&str; 6] =
+    ["create", "data", "parity", "encrypt", "accept-rollback", "foreground"];
 
 /// Mount a mendfs volume for mount(8), as from a line of /etc/fstab
 #[derive(Parser)]
@@ -34,7 +35,7 @@ Examples:
   /disk1/m,/disk2/m,/disk3/m  /srv/pool  mendfs  allow_other,nofail,_netdev  0 0
 
 The options are those of `mendfs mount -o`, and its flags without their dashes, such as
-key-file=FILE, repair-delay=1min, metrics=9740 or on-event=\"COMMAND\". As for any filesystem that
+key-file=FILE, passphrase-file=FILE, metrics=9740 or on-event=\"COMMAND\". As for any filesystem that
 root mounts with mount(8), the default is suid,dev.
 
 `mount -o remount` changes ro, nosuid, nodev and noexec, and nothing else."

@@ -9,13 +9,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use super::secret::PassphraseFile;
 use super::values::word;
 use super::{Failure, Result};
 use crate::daemon::mounted::Mounted;
 use crate::member::queue::{DEADLINE, Dispatcher, Queue};
 use crate::member::remote::{Key, Remote};
 use crate::member::{self, Access, Address, Bucket, Directory, Member};
-use crate::pool::{self, Evidence, Opened, Pool, Settings};
+use crate::pool::{self, Ask, Evidence, Keyring, Opened, Pool, Settings};
 use crate::system::clock::SystemClock;
 use crate::system::host_name;
 pub use nesting::leads_into;
@@ -43,10 +44,20 @@ impl KeyFile {
     }
 }
 
+/// What it may take to open a volume.
+#[derive(Clone, clap::Args)]
+pub struct Keys {
+    #[command(flatten)]
+    key: KeyFile,
+    #[command(flatten)]
+    pub passphrase: PassphraseFile,
+}
+
 /// Makes members from addresses. A mount that began without a key can be given one later.
 #[derive(Clone)]
 pub struct Connector {
     key: Arc<OnceLock<Key>>,
+    ask: Ask,
     pub deadline: Duration,
 }
 
@@ -58,9 +69,10 @@ pub enum Found {
 }
 
 impl Connector {
-    pub fn new(key_file: &KeyFile) -> Result<Self> {
-        let connector = Self { key: Arc::default(), deadline: DEADLINE };
-        connector.offer_key(key_file.path().as_deref()).map(|()| connector)
+    pub fn new(keys: &Keys) -> Result<Self> {
+        let connector =
+            Self { key: Arc::default(), ask: keys.passphrase.ask(), deadline: DEADLINE };
+        connector.offer_key(keys.key.path().as_deref()).map(|()| connector)
     }
 
     pub fn offer_key(&self, file: Option<&Path>) -> Result<()> {
@@ -93,6 +105,7 @@ impl Connector {
             connect: Arc::new(move |address| {
                 Ok(Queue::new(connector.connect(address)?, dispatcher.clone()))
             }),
+            keyring: Keyring::new(self.ask.clone()).into(),
             seed: crate::system::random_seed().map_err(Failure::at("no source of randomness"))?,
             holder: format!("{doing} on {} (process {})", host_name(), std::process::id()),
             access,

@@ -6,12 +6,16 @@ mod helper;
 mod manual;
 mod members;
 mod mount;
+mod passphrase;
 mod plan;
 mod print;
 mod rearrange;
 mod remount;
 mod repair;
+mod secret;
 mod serve;
+mod set;
+mod snapshot;
 mod status;
 mod target;
 mod unmount;
@@ -46,6 +50,11 @@ enum Command {
     Mount(Box<mount::Mount>),
     Unmount(unmount::Unmount),
     Status(status::Status),
+    Set(set::Set),
+    /// Keep the files as they are now, read-only under .snapshots/NAME
+    #[command(subcommand, after_help = snapshot::EXAMPLES)]
+    Snapshot(snapshot::Snapshot),
+    Passphrase(passphrase::Passphrase),
     Repair(repair::Repair),
     Scrub(repair::Scrub),
     Replace(rearrange::Replace),
@@ -80,6 +89,9 @@ impl Command {
             Self::Mount(mount) => mount.run(),
             Self::Unmount(unmount) => unmount.run().map(done),
             Self::Status(status) => status.run(),
+            Self::Set(set) => set.run().map(done),
+            Self::Snapshot(snapshot) => snapshot.run().map(done),
+            Self::Passphrase(passphrase) => passphrase.run().map(done),
             Self::Repair(repair) => repair.run(),
             Self::Scrub(scrub) => scrub.run(),
             Self::Replace(replace) => replace.run(),

@@ -65,6 +65,22 @@ pub fn status(status: &Status) -> Vec<String> {
             format!("{} used, {} free", size(status.used_bytes), size(status.free_bytes)),
         );
     }
+    if status.encrypted {
+        field("encryption", "AES-256-GCM".into());
+    }
+    let setting = |name| status.settings.get(name).map_or("off", String::as_str);
+    if setting("compression") != "off" || status.compression_ratio >= 1.01 {
+        field(
+            "compression",
+            format!("{}, ratio {:.2}", setting("compression"), status.compression_ratio),
+        );
+    }
+    if setting("snapshots") != "off" || status.snapshots > 0 {
+        field(
+            "snapshots",
+            format!("{}, with the schedule {}", status.snapshots, setting("snapshots")),
+        );
+    }
     if status.lacking_segments > 0 {
         field(
             "lacking",

@@ -167,13 +167,7 @@ pub struct Upgrade {
 impl Upgrade {
     pub fn run(self) -> Result<()> {
         if let Some(mounted) = self.target.mount_point()? {
-            let status: Status = mounted.connect()?.call(&Request::Status { fresh: false })?;
-            // Only a daemon of the first release gives no code for the metadata.
-            if status.metadata_parity == 0 {
-                return Err(Failure::new(
-                    "the volume is mounted by mendfs 0.1.0; mount it with this version first",
-                ));
-            }
+            Target::recent(mounted.point())?;
         }
         self.target.run::<()>("mendfs upgrade", Request::Upgrade)?;
         print::lines(vec!["the volume has the newest layout".into()])

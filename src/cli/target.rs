@@ -10,23 +10,33 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::de::DeserializeOwned;
 
-use super::members::{self, Connector, Found, KeyFile};
+use super::members::{self, Connector, Found, Keys};
 use super::{Failure, Result};
 use crate::daemon::control::{Request, execute};
 use crate::daemon::mounted::Mounted;
 use crate::member::{Access, Address};
-use crate::pool;
+use crate::pool::{self, Opened};
 use crate::repair::Activity;
 use crate::system::Notify;
-use crate::volume::{Options, Scheduler, Volume};
+use crate::volume::{Options, Scheduler, Status, Volume};
 
 #[derive(clap::Args)]
 pub struct TargetArgs {
     #[command(flatten)]
-    key: KeyFile,
+    keys: Keys,
     /// A mount point, or the members of a volume that is not mounted
     #[arg(required = true, value_name = "TARGET")]
     names: Vec<OsString>,
+}
+
+/// For what cannot be done to a mounted volume.
+#[derive(clap::Args)]
+pub struct Unmounted {
+    #[command(flatten)]
+    keys: Keys,
+    /// A directory, mend://HOST:PORT or s3://BUCKET/PREFIX
+    #[arg(required = true, value_name = "MEMBER")]
+    members: Vec<OsString>,
 }
 
 pub enum Target {
@@ -45,13 +55,16 @@ impl TargetArgs {
             return Ok(Found::Mounted(mounted));
         }
         let named = members::parse(&self.names)?;
-        let settings = Connector::new(&self.key)?.settings(&named, access, doing)?;
+        let settings = Connector::new(&self.keys)?.settings(&named, access, doing)?;
         match (members::find(&settings, &named), &named[..]) {
             (Err(pool::Error::NoVolume(_)), [Address::Directory(path)]) => {
                 Err(Failure::new(format!(
                     "no mendfs volume is mounted at {}, nor is that a member of one; name a mount point, or the members of a volume that is not mounted",
                     path.display()
                 )))
+            }
+            (Ok(Found::Free(opened)), _) => {
+                self.keys.passphrase.check_used_by(&opened.pool).map(|()| Found::Free(opened))
             }
             (found, _) => Ok(found?),
         }
@@ -73,7 +86,42 @@ impl TargetArgs {
     }
 }
 
+impl Unmounted {
+    pub fn open(&self, doing: &str) -> Result<Opened> {
+        let target = TargetArgs { keys: self.keys.clone(), names: self.members.clone() };
+        match target.find(Access::Write, doing)? {
+            Found::Free(opened) => Ok(*opened),
+            Found::Mounted(mounted) => Err(Failure::new(format!(
+                "the volume is mounted at {}; unmount it, and name its members",
+                mounted.point().display()
+            ))),
+        }
+    }
+
+    /// Becomes the writer for one change.
+    pub fn change(opened: Opened, change: impl FnOnce(&Volume) -> Result<()>) -> Result<()> {
+        let volume = Volume::open(opened, Options::default())?;
+        volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        let changed =
+            volume.fs.store().waiting_for().map_or_else(|| change(&volume), |it| Err(it.into()));
+        changed.and(volume.close().map_err(Failure::from))
+    }
+}
+
 impl Target {
+    /// A mount whose daemon knows the requests that the first release lacks.
+    pub fn recent(point: &Path) -> Result<Self> {
+        let mounted = Mounted::require(point)?;
+        let status: Status = mounted.connect()?.call(&Request::Status { fresh: false })?;
+        // Only a daemon of the first release gives no code for the metadata.
+        if status.metadata_parity == 0 {
+            return Err(Failure::new(
+                "the volume is mounted by mendfs 0.1.0; mount it with this version first",
+            ));
+        }
+        Ok(Self::Mounted(mounted))
+    }
+
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         match self {
             Self::Mounted(mounted) => mounted.connect()?.call(&request),

@@ -60,10 +60,13 @@ impl Metrics {
             ("segments", "All segments", status.segments),
             ("lacking_segments", "Segments without all their shards", status.lacking_segments),
             ("waiting_segments", "Segments that wait for the repair threshold", waiting),
+            ("snapshots", "All snapshots", status.snapshots as u64),
             ("scrubbed_timestamp_seconds", "When the last scrub ended", status.scrubbed_at),
         ] {
             self.0.register(name, help, ConstGauge::new(value));
         }
+        let ratio = ConstGauge::new(status.compression_ratio);
+        self.0.register("compression_ratio", "The bytes of files, over what they take", ratio);
     }
 
     fn of_members(&mut self, members: &[MemberStatus]) {

@@ -18,7 +18,8 @@ pub struct Changes {
 
 impl Filesystem {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.store.read(|view| Inode::load(view, ino))
+        let inode = self.read_at(ino, Inode::load)?;
+        Ok(if ino == Ino::SNAPSHOTS { self.as_snapshots_directory(inode) } else { inode })
     }
 
     /// Comes before each change that drops setuid. Whether setgid goes too depends on the caller's

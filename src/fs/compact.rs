@@ -69,6 +69,9 @@ impl Filesystem {
             self.pool().placement().room()
         };
         self.finish_all()?;
+        if let Err(error) = self.store.recount() {
+            log::debug!("some bytes stay for snapshots that may not need them: {error}");
+        }
         self.store.checkpoint()?;
         let before = room();
         while self.pool().io.collect_some() && room() <= before {}
@@ -120,8 +123,15 @@ impl Filesystem {
         if victims.is_empty() {
             return Ok(false);
         }
+        let (shared, own): (Vec<&Victim>, _) =
+            victims.iter().partition(|it| self.store.is_shared(it.id));
+        for victim in shared {
+            if let Err(error) = self.store.clean(victim.id) {
+                log::debug!("segment {} stays as it is: {error}", victim.id);
+            }
+        }
         let mut extents: Vec<_> =
-            victims.iter().flat_map(|victim| extents_in(&self.store, victim.id)).collect();
+            own.iter().flat_map(|victim| extents_in(&self.store, victim.id)).collect();
         extents.sort_by_key(|(ino, extent)| (*ino, extent.start));
         self.relocate(&extents)?;
         self.store.checkpoint()?;

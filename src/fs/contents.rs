@@ -39,10 +39,10 @@ enum Arrival {
 impl Filesystem {
     /// Returns fewer bytes than `out` takes only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
-        let (size, length, pieces) = self.store.read(|view| {
+        let (size, length, pieces) = self.read_at(ino, |view, ino| {
             let size = Inode::load_file(view, ino)?.size;
             let length = size.saturating_sub(offset).min(out.len() as u64);
-            Ok::<_, Error>((size, length as usize, pin(view, ino, offset..offset + length)?))
+            Ok((size, length as usize, pin(view, ino, offset..offset + length)?))
         })?;
         let ahead = self.ahead_of(ino, offset..offset + length as u64, size, &pieces);
         self.fill(&pieces, &ahead, offset, &mut out[..length])?;
@@ -61,6 +61,7 @@ impl Filesystem {
     }
 
     fn put(&self, ino: Ino, offset: u64, bytes: &[u8], arrival: Arrival) -> Result<()> {
+        ino.check_live()?;
         let end = end_of(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
@@ -121,7 +122,7 @@ impl Filesystem {
 
     /// The first offset from `offset` on that holds data.
     pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
-        self.store.read(|view| {
+        self.read_at(ino, |view, ino| {
             let first =
                 extent::overlapping(view, ino, offset..Inode::load_file(view, ino)?.size).next();
             Ok(first.ok_or(Error::PastEnd)??.start.max(offset))
@@ -132,7 +133,7 @@ impl Filesystem {
     pub fn seek_hole(&self, ino: Ino, from: u64) -> Result<u64> {
         // A view that runs again goes on from here.
         let mut offset = from;
-        self.store.read(|view| {
+        self.read_at(ino, |view, ino| {
             let size = Inode::load_file(view, ino)?.size;
             if from >= size {
                 return Err(Error::PastEnd);
@@ -180,6 +181,7 @@ impl Filesystem {
         ino: Ino,
         mut change: impl FnMut(&mut Txn<'_>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
+        ino.check_live()?;
         loop {
             let done = self.store.write(|txn| {
                 let mut inode = Inode::load(&txn.view(), ino)?;

@@ -118,16 +118,29 @@ fn entries<'a>(
 
 impl Filesystem {
     pub fn find(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
-        Ok(self.store.read(|view| find(view, directory, name))?.map(|slot| slot.ino))
+        let stored = match directory {
+            Ino::SNAPSHOTS => None,
+            _ => self.read_at(directory, |view, directory| find(view, directory, name))?,
+        };
+        Ok(stored
+            .map(|slot| directory.beside(slot.ino))
+            .or_else(|| self.find_unstored(directory, name)))
     }
 
     /// Finds a name, and holds its inode until `forget`.
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        self.store.read(|view| {
-            let ino = find(view, directory, name)?.ok_or(Error::NotFound)?.ino;
+        if directory.may_gain(name)
+            && let Some(ino) = self.find(directory, name)?.filter(|ino| !ino.is_live())
+        {
+            return Ok((ino, self.attributes(ino)?));
+        } else if directory == Ino::SNAPSHOTS {
+            return Err(Error::NotFound);
+        }
+        self.read_at(directory, |view, stored| {
+            let ino = find(view, stored, name)?.ok_or(Error::NotFound)?.ino;
             let inode = Inode::load(view, ino)?;
-            self.hold(view, ino);
-            Ok((ino, inode))
+            self.hold(view, directory.beside(ino));
+            Ok((directory.beside(ino), inode))
         })
     }
 
@@ -139,7 +152,11 @@ impl Filesystem {
         after: u64,
         mut take: impl FnMut(Entry) -> bool,
     ) -> Result<()> {
-        self.list_with(directory, after, |_, entry| take(entry))
+        if directory == Ino::SNAPSHOTS {
+            self.snapshot_entries(after).into_iter().all(take);
+            return Ok(());
+        }
+        self.list_with(directory, after, |_, _, entry| take(entry))
     }
 
     /// The same with attributes. Each entry that is taken counts as looked up, but for the dots.
@@ -151,8 +168,12 @@ impl Filesystem {
         after: u64,
         mut take: impl FnMut(&Entry, Option<&Inode>) -> bool,
     ) -> Result<()> {
-        self.list_with(directory, after, |view, entry| {
-            let inode = Inode::load(view, entry.ino).ok();
+        if directory == Ino::SNAPSHOTS {
+            return self
+                .list(directory, after, |it| take(&it, self.attributes(it.ino).ok().as_ref()));
+        }
+        self.list_with(directory, after, |view, stored, entry| {
+            let inode = Inode::load(view, stored).ok();
             let taken = view.check_whole().is_ok() && take(&entry, inode.as_ref());
             if taken && !entry.is_dot() {
                 self.hold(view, entry.ino);
@@ -162,19 +183,22 @@ impl Filesystem {
     }
 
     /// An error after the first entry ends the listing early, and is met again by the next call.
+    /// `take` also gets the inode's number in that view.
     fn list_with(
         &self,
         directory: Ino,
         after: u64,
-        mut take: impl FnMut(&View<'_>, Entry) -> bool,
+        mut take: impl FnMut(&View<'_>, Ino, Entry) -> bool,
     ) -> Result<()> {
         // A view that runs again goes on after the last entry that was taken.
         let mut reached = after;
-        let listed = self.store.read(|view| {
-            for entry in entries(view, directory, reached)? {
+        let listed = self.read_at(directory, |view, stored| {
+            for entry in entries(view, stored, reached)? {
                 let entry = entry?;
-                let offset = entry.offset;
-                if !take(view, entry) {
+                let (offset, leads_out) =
+                    (entry.offset, entry.offset == LAST_DOT && directory.is_fleeting());
+                let ino = if leads_out { Ino::SNAPSHOTS } else { directory.beside(entry.ino) };
+                if !take(view, entry.ino, Entry { ino, ..entry }) {
                     break;
                 }
                 reached = offset;

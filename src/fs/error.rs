@@ -26,6 +26,8 @@ pub enum Error {
     Invalid,
     #[error("not permitted")]
     NotPermitted,
+    #[error("a snapshot's file cannot get a name outside it")]
+    CrossDevice,
     #[error("not supported")]
     Unsupported,
     #[error("nothing lies past that offset")]
@@ -53,6 +55,7 @@ impl Error {
             Self::TooLarge => libc::EFBIG,
             Self::Invalid => libc::EINVAL,
             Self::NotPermitted => libc::EPERM,
+            Self::CrossDevice => libc::EXDEV,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::PastEnd => libc::ENXIO,
             Self::NoAttribute => libc::ENODATA,
@@ -66,6 +69,8 @@ impl Error {
                 | pool::Error::Overtaken
                 | pool::Error::InDoubt(_)
                 | pool::Error::Corrupt(_)
+                | pool::Error::WrongPassphrase
+                | pool::Error::NotEncrypted
                 | pool::Error::Refused(_)
                 | pool::Error::Stopped
                 | pool::Error::NotInMemory

@@ -159,6 +159,9 @@ impl Inode {
     /// Stores it under a new number.
     pub(super) fn insert(&self, txn: &mut Txn<'_>) -> Result<Ino> {
         let Census { last, inodes } = Census::load(&txn.view())?;
+        if !Ino(last.saturating_add(1)).is_live() {
+            return Err(crate::pool::Error::Full.into());
+        }
         txn.put(&keys::census(), &Census { last: last + 1, inodes: inodes + 1 });
         txn.insert(&keys::inode(Ino(last + 1)), self);
         Ok(Ino(last + 1))

@@ -21,6 +21,7 @@ mod relocate;
 mod rename;
 mod reorder;
 mod salvage;
+mod snapshots;
 mod streams;
 #[cfg(test)]
 mod tests;
@@ -49,6 +50,7 @@ pub use namespace::NewNode;
 pub use rename::Rename;
 use reorder::Unsettled;
 pub use salvage::SCHEMA;
+pub use snapshots::rfc3339;
 use streams::Streams;
 pub use xattr_calls::SetXattr;
 
@@ -70,6 +72,8 @@ pub struct Filesystem {
     compaction: Mutex<Compaction>,
     /// Overwrites are outrunning compaction, so writers wait for each round.
     bloated: AtomicBool,
+    /// When a snapshot was last taken or deleted, or else when this was opened.
+    snapshots_changed: Mutex<Time>,
 }
 
 pub struct Statistics {
@@ -92,6 +96,7 @@ impl Filesystem {
     pub fn open(store: Store) -> Self {
         Self {
             written_at: store.pool().clock().steady().into(),
+            snapshots_changed: Time::since_1970(store.pool().clock().wall()).into(),
             store,
             holds: Mutex::default(),
             damage: Mutex::default(),
@@ -134,9 +139,13 @@ impl Filesystem {
 
     fn admit(&self, bytes: u64) -> Result<()> {
         self.wait_for_compaction();
+        self.with_room(|| self.store.admit(bytes + METADATA_BYTES))
+    }
+
+    fn with_room<T>(&self, attempt: impl Fn() -> pool::Result<T>) -> Result<T> {
         let mut hopeful = true;
         loop {
-            match self.store.admit(bytes + METADATA_BYTES) {
+            match attempt() {
                 Err(pool::Error::Full) if hopeful => hopeful = self.reclaim()?,
                 admitted => return Ok(admitted?),
             }

@@ -23,6 +23,7 @@ pub struct NewNode<'a> {
 impl Filesystem {
     /// Makes a file of any kind, and holds it until `forget`. With no name, it lasts only that long.
     pub fn make(&self, parent: Ino, name: Option<&[u8]>, new: NewNode<'_>) -> Result<(Ino, Inode)> {
+        parent.check_live()?;
         let kind = Kind::of(new.mode).ok_or(Error::Invalid)?;
         if name.is_none() && kind != Kind::File {
             return Err(Error::Invalid);
@@ -67,6 +68,8 @@ impl Filesystem {
 
     /// Gives a file another name, which counts as a lookup.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        parent.check_live()?;
+        ino.check_live().map_err(|_| Error::CrossDevice)?;
         let now = self.now();
         self.grow(0, |txn| {
             let mut inode = Inode::load(&txn.view(), ino)?;
@@ -95,7 +98,7 @@ impl Filesystem {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.store.read(|view| match view.get(&keys::symlink(ino))? {
+        self.read_at(ino, |view, ino| match view.get(&keys::symlink(ino))? {
             Some(target) => Ok(target),
             None if Inode::load(view, ino)?.kind() != Kind::Symlink => Err(Error::Invalid),
             None => Err(pool::Error::lost("the link's target").into()),
@@ -103,6 +106,7 @@ impl Filesystem {
     }
 
     fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+        self.check_stored(parent, name)?;
         let now = self.now();
         let orphan = self.store.write(|txn| {
             let slot = directory::find(&txn.view(), parent, name)?.ok_or(Error::NotFound)?;

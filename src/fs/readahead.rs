@@ -41,7 +41,8 @@ impl Filesystem {
         let mut ahead = stream.ahead.lock();
         while let Some(part) = stream.next(&ahead, &read, memory).filter(|part| part.start < size) {
             // What fails here is for the read itself to meet and report.
-            let Ok((end, pieces)) = self.store.read(|view| pin_part(view, ino, &part)) else {
+            let Ok((end, pieces)) = self.read_at(ino, |view, ino| pin_part(view, ino, &part))
+            else {
                 break;
             };
             let Some(fetches) = read_ahead(pool, pieces.iter()) else { break };
@@ -93,7 +94,8 @@ fn pin_part(view: &View<'_>, ino: Ino, part: &Range<u64>) -> Result<(u64, Vec<Pi
         if let Some(last) = extent.within(part).filter(|_| extent.end() > part.end)
             && let Pinned::Sealed(segment, span) = view.pin(last.span)?
         {
-            let stripe_end = segment.layout().stripe_end(span.end() as usize - 1);
+            let stripe_end =
+                segment.packing().stripe_end(segment.layout(), span.end() as usize - 1);
             end = extent.end().min(end + (stripe_end as u64).saturating_sub(span.end().into()));
         }
         if let Some(piece) = extent.within(&(part.start..end)) {

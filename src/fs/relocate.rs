@@ -42,10 +42,18 @@ impl Filesystem {
         if bytes.is_empty() {
             return Ok(());
         }
-        let (staged, mut offset) = (self.store.stage(bytes)?, 0);
+        // They must not grow, even if compression has since been turned off.
+        let level = |(_, old): &(Ino, Extent)| {
+            Some(self.pool().catalog.get(old.span.segment)?.packing().compressed?.level)
+        };
+        let (staged, mut offset) =
+            (self.store.stage(bytes, moved.iter().filter_map(level).max())?, 0);
         for (ino, old) in moved {
             let new = Span { segment: staged.segment, offset, length: old.span.length };
-            staged.write(|txn| redirect(txn, ino, old, new))?;
+            // A snapshot may have been taken meanwhile, and none can be now.
+            if !self.store.is_shared(old.span.segment) {
+                staged.write(|txn| redirect(txn, ino, old, new))?;
+            }
             offset = new.end();
         }
         Ok(())

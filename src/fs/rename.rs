@@ -18,6 +18,7 @@ pub enum Rename {
 
 impl Filesystem {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.check_stored(from.0, from.1).and(to.0.check_live())?;
         let now = self.now();
         let orphan = self.store.write(|txn| {
             let source = directory::find(&txn.view(), from.0, from.1)?.ok_or(Error::NotFound)?;

@@ -113,10 +113,11 @@ impl Filesystem {
         if stored >= size && !credit::covers(credit, range.end - range.start) {
             return Ok(rest);
         }
-        let extents: Vec<Extent> = self.store.read(|view| {
+        let mut extents: Vec<Extent> = self.store.read(|view| {
             let whole = extent::overlapping(view, ino, range.clone());
             whole.filter_map(|it| it.map(|it| it.within(&range)).transpose()).collect::<Result<_>>()
         })?;
+        extents.retain(|extent| !self.store.is_shared(extent.span.segment));
         let bytes = extents.iter().map(|extent| u64::from(extent.span.length)).sum();
         let is_scattered = self.is_scattered(&extents, bytes);
         if is_scattered && credit::covers(credit, bytes) {

@@ -12,7 +12,7 @@ use super::{Error, Filesystem, Ino, Kind, NewNode, Rename, directory, extent};
 use crate::code::Code;
 use crate::member::queue::{Dispatcher, Queue};
 use crate::member::{Access, Address, Directory};
-use crate::pool::{Blueprint, Evidence, Pool, Scheme, Settings};
+use crate::pool::{Blueprint, Evidence, Keyring, Pool, Scheme, Settings};
 use crate::store::{Limits, Store};
 use crate::system::clock::SystemClock;
 
@@ -28,6 +28,7 @@ fn filesystem() -> (TempDir, Filesystem) {
                 dispatcher.clone(),
             ))
         }),
+        keyring: Keyring::new(Arc::new(|_| unreachable!())).into(),
         pass_locked: false,
         seed: 1,
         holder: "a test".into(),
@@ -39,8 +40,11 @@ fn filesystem() -> (TempDir, Filesystem) {
     };
     let scheme = Scheme { segment_bytes: Some(1 << 20), ..Scheme::default() };
     let (code, members) = (Code::new(1, 1).unwrap(), members.into());
-    let pool =
-        Pool::create(settings, &Blueprint { code, scheme, members, fast: Vec::new() }).unwrap();
+    let pool = Pool::create(
+        settings,
+        &Blueprint { code, scheme, members, fast: Vec::new(), properties: Vec::new() },
+    )
+    .unwrap();
     (
         place,
         Filesystem::create(Store::create(pool, Limits::default(), super::SCHEMA), 0, 0).unwrap(),
@@ -65,7 +69,7 @@ fn a_walk_reports_a_directory_inside_itself_and_ends() {
     fs.store.write(|txn| directory::bind(txn, outer, b"again", target, fs.now())).unwrap();
 
     let mut visits = Vec::new();
-    let Ok(()) = fs.walk::<Infallible>(|path, found| {
+    let Ok(()) = fs.walk::<Infallible>(Ino::ROOT, |path, found| {
         visits.push((path.to_owned(), found.is_ok()));
         assert!(visits.len() < 10);
         Ok(())

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::extent::{self, Extent};
+use super::snapshots::SNAPSHOTS;
 use super::{Entry, Filesystem, Ino, Inode, Kind, Result};
-use crate::code::BLOCK;
 use crate::member::SegmentId;
 use crate::pool;
 
@@ -15,15 +15,16 @@ use crate::pool;
 const BATCH: usize = 1024;
 
 impl Filesystem {
-    /// Calls `visit` with each path below the top, and the top itself as an empty path. A directory
+    /// Calls `visit` with each path below `top`, and that itself as an empty path. A directory
     /// comes before its contents, and once more, with the error, if it cannot be listed.
     pub fn walk<E>(
         &self,
+        top: Ino,
         mut visit: impl FnMut(&Path, Result<(Ino, Inode)>) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
-        visit(Path::new(""), self.attributes(Ino::ROOT).map(|inode| (Ino::ROOT, inode)))?;
-        let mut todo = vec![(PathBuf::new(), Ino::ROOT, 0)];
-        let mut directories = HashSet::from([Ino::ROOT]);
+        visit(Path::new(""), self.attributes(top).map(|inode| (top, inode)))?;
+        let mut todo = vec![(PathBuf::new(), top, 0)];
+        let mut directories = HashSet::from([top]);
         let corrupt = |what| Err(pool::Error::corrupt(what).into());
         while let Some((path, directory, after)) = todo.pop() {
             let mut batch: Vec<Entry> = Vec::new();
@@ -62,30 +63,40 @@ impl Filesystem {
             .review_damage()
             .inspect_err(|error| log::error!("cannot list all damage: {error}"));
         let damaged = damaged.unwrap_or_default();
-        if !doubtful.is_empty() || !damaged.is_empty() {
-            let _cut_short = self.walk(|path, found| {
+        let snapshots = self.store.snapshots();
+        let hurt =
+            snapshots.iter().filter(|it| self.store.snapshot_uses(it, doubtful.iter().copied()));
+        let hurt =
+            hurt.map(|it| (Path::new("/").join(SNAPSHOTS).join(&it.name), Ino::top_of(it.id)));
+        let live = (!doubtful.is_empty() || !damaged.is_empty()).then(|| ("/".into(), Ino::ROOT));
+        let _cut_short = live.into_iter().chain(hurt).try_for_each(|(above, top)| {
+            self.walk(top, |path, found| {
                 let is_marked = found.as_ref().is_ok_and(|(ino, _)| damaged.contains(ino));
                 let read = found.and_then(|(ino, inode)| self.try_reading(ino, &inode, &doubtful));
                 // Any other error is a file that was deleted meanwhile.
                 if is_marked || matches!(read, Err(super::Error::Storage(_))) {
-                    paths.insert(Path::new("/").join(path));
+                    paths.insert(above.join(path));
                 }
                 if paths.len() < most { Ok(()) } else { Err(()) }
-            });
-        }
+            })
+        });
         paths.into_iter().collect()
     }
 
-    /// The first offset after this one whose byte lies in another block, and so may fare otherwise.
+    /// The first offset after this one whose byte lies in another block or chunk, and so may fare otherwise.
     pub fn next_block(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let next = self.store.read(|view| extent::overlapping(view, ino, offset..u64::MAX).next());
-        Ok(match next.transpose()? {
+        let next = self.read_at(ino, |view, ino| {
+            extent::overlapping(view, ino, offset..u64::MAX).next().transpose()
+        });
+        Ok(match next? {
             None => u64::MAX,
             Some(extent) if extent.start > offset => extent.start,
             Some(extent) if extent.span.is_lost() => extent.end(),
             Some(extent) => {
-                let position = u64::from(extent.span.offset) + (offset - extent.start);
-                extent.end().min(offset + BLOCK as u64 - position % BLOCK as u64)
+                let position = extent.span.offset as usize + (offset - extent.start) as usize;
+                let packing = self.pool().catalog.get(extent.span.segment).map(|it| it.packing());
+                let end = packing.unwrap_or_default().unit_end(position);
+                extent.end().min(offset + (end - position) as u64)
             }
         })
     }
@@ -97,7 +108,7 @@ impl Filesystem {
         }
         let (mut offset, mut buffer) = (0, Vec::new());
         while offset < inode.size {
-            let batch = self.store.read(|view| {
+            let batch = self.read_at(ino, |view, ino| {
                 extent::overlapping(view, ino, offset..inode.size)
                     .take(BATCH)
                     .collect::<Result<Vec<Extent>>>()

@@ -16,13 +16,12 @@ pub struct SetXattr {
 impl Filesystem {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.store
-            .read(|view| get(view, ino, &Inode::load(view, ino)?, name))?
+        self.read_at(ino, |view, ino| get(view, ino, &Inode::load(view, ino)?, name))?
             .ok_or(Error::NoAttribute)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.store.read(|view| names(view, ino, &Inode::load(view, ino)?))
+        self.read_at(ino, |view, ino| names(view, ino, &Inode::load(view, ino)?))
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {

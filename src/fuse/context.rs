@@ -99,7 +99,8 @@ impl Context {
     /// be saved. But asking costs a call, and once the kernel is told not to, it never does again.
     pub fn must_see_opens(&self) -> bool {
         let cannot_write = !self.volume.fs.store().is_writer() && !self.options.read_only;
-        cannot_write || self.options.writeback_cache
+        let has_snapshots = self.fs().store().snapshots().are_used();
+        cannot_write || self.options.writeback_cache || (has_snapshots && !self.options.read_only)
     }
 
     /// Where the kernel can, it is told once that it need not ask to open anything.
@@ -113,9 +114,9 @@ impl Context {
 
     /// How long the kernel may keep an inode, or the absence of one. It cannot be told to drop
     /// names that it alone knows of, so it keeps none while a newer state may yet turn up.
-    pub fn lifetime(&self, inode: Option<&Inode>) -> Duration {
+    pub fn lifetime(&self, is_fleeting: bool, inode: Option<&Inode>) -> Duration {
         match inode {
-            _ if self.volume.fs.store().is_provisional() => Duration::ZERO,
+            _ if is_fleeting || self.volume.fs.store().is_provisional() => Duration::ZERO,
             Some(inode) => convert::lifetime(inode, &self.options),
             None => FOREVER,
         }
@@ -131,7 +132,7 @@ impl Context {
     pub fn entry(&self, result: Result<(Ino, Inode)>, reply: ReplyEntry) {
         match result {
             Ok((ino, inode)) => reply.entry(
-                &self.lifetime(Some(&inode)),
+                &self.lifetime(ino.is_fleeting(), Some(&inode)),
                 &attributes(ino, &inode),
                 self.generation(inode.kind()),
             ),
@@ -141,7 +142,8 @@ impl Context {
 
     pub fn attr(&self, ino: Ino, result: Result<Inode>, reply: ReplyAttr) {
         match result {
-            Ok(inode) => reply.attr(&self.lifetime(Some(&inode)), &attributes(ino, &inode)),
+            Ok(inode) => reply
+                .attr(&self.lifetime(ino.is_fleeting(), Some(&inode)), &attributes(ino, &inode)),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -149,7 +151,7 @@ impl Context {
     pub fn created(&self, result: Result<(Ino, Inode)>, reply: ReplyCreate) {
         match result {
             Ok((ino, inode)) => reply.created(
-                &self.lifetime(Some(&inode)),
+                &self.lifetime(ino.is_fleeting(), Some(&inode)),
                 &attributes(ino, &inode),
                 self.generation(inode.kind()),
                 HANDLE,

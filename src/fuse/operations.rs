@@ -68,7 +68,10 @@ impl fuser::Filesystem for Operations {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.0.run_with(name.as_bytes(), move |this, name| {
             match this.fs().lookup(Ino(parent.0), name) {
-                Err(Error::NotFound) => reply.entry(&this.lifetime(None), &ABSENT, Generation(0)),
+                Err(Error::NotFound) => {
+                    let lifetime = this.lifetime(Ino(parent.0).may_gain(name), None);
+                    reply.entry(&lifetime, &ABSENT, Generation(0));
+                }
                 found => this.entry(found, reply),
             }
         });
@@ -289,9 +292,10 @@ impl fuser::Filesystem for Operations {
         });
     }
 
-    fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let this = self.0.context();
-        if flags.acc_mode() != OpenAccMode::O_RDONLY && !this.fs().store().is_writer() {
+        let may_write = Ino(ino.0).is_live() && this.fs().store().is_writer();
+        if flags.acc_mode() != OpenAccMode::O_RDONLY && !may_write {
             reply.error(errno(pool::Error::ReadOnly.into()));
         } else if this.must_see_opens() {
             reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
@@ -351,6 +355,12 @@ impl fuser::Filesystem for Operations {
             match written {
                 Ok(()) => reply.written(bytes.len() as u32),
                 Err(error) => reply.error(errno(error)),
+            }
+            // The kernel would go on showing a snapshot's pages as a mapping has changed them.
+            if !ino.is_live()
+                && let Err(error) = this.pages().flush(ino, offset..offset + bytes.len() as u64)
+            {
+                log::debug!("the kernel may keep changed pages of inode {}: {error:?}", ino.0);
             }
         });
     }
@@ -414,7 +424,10 @@ impl fuser::Filesystem for Operations {
         self.0.run(move |this| {
             let add = |entry: &fs::Entry, inode: Option<&Inode>| {
                 let (lifetime, attributes) = match inode {
-                    Some(inode) => (this.lifetime(Some(inode)), attributes(entry.ino, inode)),
+                    Some(inode) => (
+                        this.lifetime(entry.ino.is_fleeting(), Some(inode)),
+                        attributes(entry.ino, inode),
+                    ),
                     None => (Duration::ZERO, convert::unreadable(entry)),
                 };
                 let name = OsStr::from_bytes(&entry.name);

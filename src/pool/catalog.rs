@@ -113,6 +113,11 @@ impl Catalog {
         batches.flatten()
     }
 
+    /// Of all current segments of a class, as they are coded.
+    pub fn length_of(&self, class: SegmentClass) -> u64 {
+        self.groups().iter().filter(|group| group.sample.class == class).map(|it| it.length).sum()
+    }
+
     /// The bytes of current shards on each member.
     pub fn stored_bytes(&self) -> BTreeMap<MemberId, u64> {
         self.stored_bytes_of(|_| true)

@@ -140,7 +140,11 @@ impl Pool {
             self.prober.between_probes(member.id, || {
                 io.attach(self.roots.identity(member.id), Access::Read).ok()?;
                 // A copy of the volume may have been mounted, and be worth keeping.
-                match Answer::of(Root::read(&io, self.volume()).as_ref().map(|root| root.id)) {
+                match Answer::of(
+                    Root::read(&io, self.volume(), &self.settings.keyring)
+                        .as_ref()
+                        .map(|root| root.id),
+                ) {
                     Answer::Root(id) if id.epoch > ours => return None,
                     Answer::Silent => return None,
                     Answer::Root(_) | Answer::Blank | Answer::Damaged => {}
@@ -194,7 +198,7 @@ impl Pool {
         let Some(io) = member.readable(Class::Journal) else {
             return if member.state() == State::Lost { Answer::Blank } else { Answer::Silent };
         };
-        match Root::read(&io, self.volume()) {
+        match Root::read(&io, self.volume(), &self.settings.keyring) {
             // A member that has just gone gives this error too.
             Err(member::Error::Missing)
                 if !io.list(SegmentId(0)).is_ok_and(|page| !page.names.contains(&Name::Root)) =>

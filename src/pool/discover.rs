@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::error::{Error, Result};
-use super::record::{MemberRecord, Root};
+use super::record::{MemberRecord, Root, StoredRoot};
 use super::settings::Settings;
 use crate::member::queue::{Class, Queue, Queued};
 use crate::member::{
@@ -127,20 +127,35 @@ impl Visit {
     }
 
     /// Locks the member before reading its root, so that no other mount can move it on.
-    fn enter(&mut self, settings: &Settings, volume: VolumeId) -> Result<()> {
-        let (Some(id), Some(member)) = (self.holds(volume), self.io()) else { return Ok(()) };
+    fn enter(
+        &mut self,
+        settings: &Settings,
+        volume: VolumeId,
+    ) -> Option<member::Result<StoredRoot>> {
+        let (id, member) = (self.holds(volume)?, self.io()?);
         let attached = member.attach(Identity { volume, member: id }, settings.access);
-        let root = attached.and_then(|()| Root::read(&member, volume));
-        self.root = Some(match root {
-            Err(error @ member::Error::Refused(_)) => {
-                return Err(Error::member(&self.address, error));
-            }
-            root => root,
-        });
+        self.root = attached.clone().err().map(Err);
+        let root = attached.ok().map(|()| StoredRoot::read(&member));
         // The label may have changed before the lock was ours.
         self.probe = member.probe().or(self.probe.clone());
-        Ok(())
+        root
     }
+}
+
+/// Reads their roots. Any one of those may give the key to the others.
+fn enter(settings: &Settings, visits: &mut [Visit], volume: VolumeId) -> Result<()> {
+    let stored = settings.each(visits.iter_mut().collect(), |visit| visit.enter(settings, volume));
+    let slots = stored.iter().flatten().flatten().filter_map(StoredRoot::slot);
+    settings.keyring.unlock(volume, slots.collect())?;
+    for (visit, stored) in visits.iter_mut().zip(stored) {
+        if let Some(stored) = stored {
+            visit.root = Some(StoredRoot::open(stored, volume, &settings.keyring));
+        }
+        if let Some(Err(error @ member::Error::Refused(_))) = &visit.root {
+            return Err(Error::member(&visit.address, error.clone()));
+        }
+    }
+    Ok(())
 }
 
 pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
@@ -149,16 +164,19 @@ pub fn discover(settings: &Settings, named: &[Address]) -> Result<Discovery> {
     let mut entered = 0;
     loop {
         check_distinct(&visits, volume)?;
-        let new = visits[entered..].iter_mut().collect();
-        settings
-            .each(new, |visit| visit.enter(settings, volume))
-            .into_iter()
-            .try_for_each(|it| it)?;
+        enter(settings, &mut visits[entered..], volume)?;
         entered = visits.len();
 
         let root = newest_root(&visits);
         check_unlocked(settings, &visits, root.as_ref().ok())?;
         let root = root?;
+        if root.extras.slot.is_none() && settings.keyring.key().is_some() {
+            // A member that was named has led to the others with a root that is not theirs.
+            return Err(Error::Refused(
+                "some of the volume's roots are encrypted and some are not; name all its members"
+                    .into(),
+            ));
+        }
         // A copy of a volume records the original's addresses, and must never touch them.
         if visits.iter().any(|visit| visit.named && visit.may_be_copy(settings, &root)) {
             visits.retain(|visit| visit.named);

@@ -24,6 +24,12 @@ pub enum Error {
     /// The bytes passed their checksums and still make no sense.
     #[error("the volume's metadata is inconsistent: {0}; save what you can with `mendfs extract`")]
     Corrupt(String),
+    #[error(
+        "the passphrase is wrong; nothing has been changed. If it is a new one, name a member that was there when it was set"
+    )]
+    WrongPassphrase,
+    #[error("the volume is not encrypted, and so takes no passphrase")]
+    NotEncrypted,
     #[error("{0}")]
     Refused(String),
     #[error(

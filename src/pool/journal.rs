@@ -2,12 +2,15 @@
 //!
 //! A record counts only once *every* member that the root names has taken its piece. So one member
 //! that lacks a piece proves that the record was never acknowledged, and it can be dropped.
+//!
+//! Each piece is encrypted by itself, so a forged one is dropped like one that is torn.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::catalog::Catalog;
+use super::crypto::{Keyring, OVERHEAD, Purpose};
 use super::membership::Membership;
 use super::placement::Placement;
 use crate::code::{Code, ShardIndex, checksum};
@@ -27,6 +30,7 @@ pub struct Journal {
     id: JournalId,
     code: Code,
     membership: Arc<Membership>,
+    keyring: Arc<Keyring>,
     /// By shard index.
     holders: Vec<MemberId>,
     /// False once a member has missed something. Only a new root can carry on from there.
@@ -49,9 +53,26 @@ pub struct Head {
     pub part_checksum: u32,
 }
 
+impl Head {
+    /// What an encrypted part is bound to.
+    pub fn context(&self, carried: bool) -> Vec<u8> {
+        envelope::encode(&(self.journal, self.record, self.index, self.record_length, carried))
+    }
+}
+
+/// The length of each member's part of a record.
+pub fn part_length(code: Code, record: usize, keyring: &Keyring) -> usize {
+    record.div_ceil(code.data()) + keyring.key().map_or(0, |_| OVERHEAD)
+}
+
 impl Journal {
     /// It is on the members that are online now.
-    pub(super) fn new(volume: VolumeId, id: JournalId, membership: Arc<Membership>) -> Self {
+    pub(super) fn new(
+        volume: VolumeId,
+        id: JournalId,
+        membership: Arc<Membership>,
+        keyring: Arc<Keyring>,
+    ) -> Self {
         let members = membership.snapshot();
         let (code, placement) = (members.code(), Placement::of(members));
         let online = placement
@@ -62,7 +83,18 @@ impl Journal {
         let holders: Vec<_> = online.map(|member| member.id).collect();
         let longest = LONGEST.min(placement.working_bytes().div_ceil(code.data()) as u64);
         let open = holders.len() >= code.data();
-        Self { volume, id, code, membership, holders, open, records: 0, length: 0, longest }
+        Self {
+            volume,
+            id,
+            code,
+            membership,
+            keyring,
+            holders,
+            open,
+            records: 0,
+            length: 0,
+            longest,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -115,8 +147,8 @@ impl Journal {
     }
 
     fn write(&mut self, record: &[u8], carried: bool) -> bool {
-        let part = record.len().div_ceil(self.code.data());
-        let size = (HEAD + part).next_multiple_of(SECTOR);
+        let size =
+            (HEAD + part_length(self.code, record.len(), &self.keyring)).next_multiple_of(SECTOR);
         self.open &= self.length + size as u64 <= self.longest;
         if !self.open {
             return false;
@@ -128,7 +160,7 @@ impl Journal {
             queue.traffic().note_written(size as u64);
             Some((member, queue.submit(Class::Journal, move |io| io.append(id, offset, &piece))))
         };
-        let pieces = self.encode(record, carried, part, size);
+        let pieces = self.encode(record, carried, size);
         for call in self.holders.iter().zip(pieces).map(append).collect::<Vec<_>>() {
             self.open &= call.is_some_and(|(member, ticket)| match ticket.wait() {
                 // It stays in service, since the checkpoint that follows may use its ballast.
@@ -144,7 +176,9 @@ impl Journal {
         self.open
     }
 
-    fn encode(&self, record: &[u8], carried: bool, part: usize, size: usize) -> Vec<Vec<u8>> {
+    fn encode(&self, record: &[u8], carried: bool, size: usize) -> Vec<Vec<u8>> {
+        let part = record.len().div_ceil(self.code.data());
+        let stored = part_length(self.code, record.len(), &self.keyring);
         let mut pieces = vec![vec![0; size]; self.code.shards()];
         let (data, parity) = pieces.split_at_mut(self.code.data());
         data.iter_mut()
@@ -155,22 +189,22 @@ impl Journal {
             parity.iter_mut().map(|piece| &mut piece[HEAD..][..part]).collect();
         self.code.encoder().solve(0, &known, &mut wanted);
         for (index, piece) in self.code.indexes().zip(&mut pieces) {
-            let (record_length, part_checksum) =
-                (record.len() as u32, checksum(&piece[HEAD..][..part]));
-            let head = envelope::wrap(
-                MAGIC,
-                &(
-                    Head {
-                        volume: self.volume,
-                        journal: self.id,
-                        record: self.records,
-                        index,
-                        record_length,
-                        part_checksum,
-                    },
-                    carried,
-                ),
-            );
+            let mut head = Head {
+                volume: self.volume,
+                journal: self.id,
+                record: self.records,
+                index,
+                record_length: record.len() as u32,
+                part_checksum: 0,
+            };
+            let text = &piece[HEAD..][..part];
+            if let Some(message) =
+                self.keyring.encrypt(Purpose::Journal, &head.context(carried), text)
+            {
+                piece[HEAD..][..stored].copy_from_slice(&message);
+            }
+            head.part_checksum = checksum(&piece[HEAD..][..stored]);
+            let head = envelope::wrap(MAGIC, &(head, carried));
             piece[..head.len()].copy_from_slice(&head);
         }
         pieces

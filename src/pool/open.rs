@@ -9,7 +9,7 @@ use super::changes::check_new_members;
 use super::claim::RecoveryPoint;
 use super::discover::{Discovery, Visit, discover};
 use super::quorum::{Answer, has_quorum};
-use super::record::{MemberRecord, PendingJobs, Root};
+use super::record::{Extras, MemberRecord, PendingJobs, Root};
 use super::replay::{self, Replay};
 use super::{
     Catalog, Depth, Error, MemberState, Membership, Pool, Prober, Result, Roots, Scheme, SegmentIo,
@@ -39,6 +39,7 @@ pub struct Blueprint {
     pub scheme: Scheme,
     pub members: Vec<Address>,
     pub fast: Vec<Address>,
+    pub properties: Vec<(String, String)>,
 }
 
 impl Pool {
@@ -68,6 +69,7 @@ impl Pool {
             let record = visit.new_record(&settings, Identity { volume, member }, &[])?;
             members.push((MemberRecord { fast: members.len() >= voters, ..record }, Some(visit)));
         }
+        let slot = scheme.encrypted.then(|| settings.keyring.generate(volume)).transpose()?;
         let root = Root {
             volume,
             id: JournalId::default(),
@@ -82,6 +84,7 @@ impl Pool {
             },
             contents: Vec::new(),
             scheme,
+            extras: Extras { slot, ..Extras::default() },
         };
         let pool = Self::assemble(settings, addresses, &root, members);
         let members = pool.members();
@@ -91,6 +94,7 @@ impl Pool {
         pool.format(&new)?;
         pool.check_online(&new)?;
         pool.prober.probe(Depth::Full);
+        pool.roots.set_properties(&blueprint.properties)?;
         Ok(pool)
     }
 
@@ -106,6 +110,7 @@ impl Pool {
         new_disks: &[MemberRecord],
     ) -> Result<Opened> {
         let Discovery { mut root, mut members, mut warnings } = discover(&settings, named)?;
+        root.extras.slot.iter().try_for_each(|slot| settings.keyring.confirm(root.volume, slot))?;
         let departed = departures::since(&settings, &root);
         for (record, _) in &mut members {
             let is_it =
@@ -128,6 +133,9 @@ impl Pool {
             }
             _ => None,
         });
+        // Labels are not authenticated, and one must not use up the epochs that order the roots.
+        let epochs =
+            epochs.filter(|it| it.0.saturating_sub(root.id.epoch.0.max(1 << 63)) < 1 << 40);
         let newest =
             epochs.chain(departed.iter().map(|it| it.root.epoch)).fold(root.id.epoch, Epoch::max);
         members.sort_by_key(|(record, _)| record.id);

@@ -1,8 +1,12 @@
 //! The format of the root: the one object that is replaced, and from which everything else is found.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
-use super::scheme::{FEATURE, Format, Scheme};
+use super::crypto::{KeySlot, Keyring, Purpose};
+use super::properties::Properties;
+use super::scheme::{Feature, Format, Scheme};
 use crate::code::Code;
 use crate::member::shard::MAX_SEGMENT;
 use crate::member::{
@@ -26,6 +30,25 @@ pub struct Root {
     pub contents: Vec<u8>,
     #[serde(skip)]
     pub scheme: Scheme,
+    #[serde(skip)]
+    pub extras: Extras,
+}
+
+/// What a volume may use beyond the first format.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Extras {
+    /// None is ever dropped.
+    pub features: BTreeSet<Feature>,
+    pub properties: Properties,
+    pub slot: Option<KeySlot>,
+}
+
+/// A root as a member has it, which may be encrypted. Features come first and apart, so that they
+/// can be read whatever they do to the rest.
+#[derive(Serialize, Deserialize)]
+pub struct StoredRoot {
+    features: Vec<String>,
+    body: Vec<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -45,7 +68,7 @@ pub struct MemberRecord {
 
 /// What follows a root's body, with an entry for each member. The first release ignores it and does
 /// not write it, so whatever a mount cannot do without needs a feature.
-type Appendix = (Vec<(Option<Location>, Rot, bool)>, Scheme);
+type Appendix = (Vec<(Option<Location>, Rot, bool)>, Scheme, Vec<(String, String)>);
 
 /// The shards that have been found damaged on a member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -103,33 +126,74 @@ impl MemberRecord {
     }
 }
 
+impl StoredRoot {
+    pub fn read(member: &dyn Member) -> member::Result<Self> {
+        Ok(envelope::unwrap(MAGIC, &member.read_all(Name::Root)?)?.0)
+    }
+
+    pub fn slot(&self) -> Option<KeySlot> {
+        let is_encrypted = self.features.iter().any(|name| name == Feature::Encryption.name());
+        envelope::decode(&self.body).ok().filter(|_| is_encrypted)
+    }
+
+    /// With a key, nothing that a member says counts unless it is authentic: not even that the
+    /// volume is too new to open.
+    pub fn open(
+        read: member::Result<Self>,
+        volume: VolumeId,
+        keyring: &Keyring,
+    ) -> member::Result<Root> {
+        let forged = || member::Error::Damaged("a root that is not authentic".into());
+        let root = match (read, keyring.key()) {
+            (read, None) => read.and_then(|it| Root::decode(&it.features, &it.body, None))?,
+            (Err(member::Error::Refused(_)), Some(_)) => return Err(forged()),
+            (read, Some(key)) => {
+                let Self { features, body } = read?;
+                let (slot, message): (KeySlot, _) = envelope::decode_first(&body)?;
+                let body =
+                    key.decrypt(Purpose::Root, &envelope::encode(&(&features, &slot)), message);
+                Root::decode(&features, &body.ok_or_else(forged)?, Some(slot))?
+            }
+        };
+        let foreign = || member::Error::Damaged("the root of another volume".into());
+        Some(root).filter(|root| root.volume == volume).ok_or_else(foreign)
+    }
+}
+
 impl Root {
-    /// Features come first and apart, so that they can be read whatever they do to the rest.
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self, keyring: &Keyring) -> Vec<u8> {
+        let Extras { features, properties, slot } = &self.extras;
         let more = |record: &MemberRecord| (record.home.location.clone(), record.rot, record.fast);
-        let appendix: Appendix = (self.members.iter().map(more).collect(), self.scheme);
-        envelope::wrap(MAGIC, &(self.scheme.features(), envelope::encode(&(self, appendix))))
-    }
-
-    pub fn read(member: &dyn Member, volume: VolumeId) -> member::Result<Self> {
-        let root = Self::decode(&member.read_all(Name::Root)?)?;
-        if root.volume != volume {
-            return Err(member::Error::Damaged("the root of another volume".into()));
+        let appendix: Appendix =
+            (self.members.iter().map(more).collect(), self.scheme, properties.pairs());
+        let features: Vec<_> = features.iter().map(|feature| feature.name().into()).collect();
+        let mut body = envelope::encode(&(self, appendix));
+        if let Some(slot) = slot {
+            let message =
+                keyring.encrypt(Purpose::Root, &envelope::encode(&(&features, slot)), &body);
+            body = [envelope::encode(slot), message.expect("a slot comes with its key")].concat();
         }
-        Ok(root)
+        envelope::wrap(MAGIC, &StoredRoot { features, body })
     }
 
-    fn decode(bytes: &[u8]) -> member::Result<Self> {
-        let ((mut features, body), _): ((Vec<String>, Vec<u8>), _) =
-            envelope::unwrap(MAGIC, bytes)?;
-        let has_classes = features.extract_if(.., |name| name == FEATURE).count() > 0;
-        if !features.is_empty() {
+    pub fn read(member: &dyn Member, volume: VolumeId, keyring: &Keyring) -> member::Result<Self> {
+        StoredRoot::open(StoredRoot::read(member), volume, keyring)
+    }
+
+    fn decode(names: &[String], body: &[u8], slot: Option<KeySlot>) -> member::Result<Self> {
+        let unknown: Vec<_> = names.iter().filter(|name| Feature::named(name).is_none()).collect();
+        if !unknown.is_empty() {
             return Err(member::Error::Refused(format!(
-                "the volume uses features that this mendfs lacks: {features:?}; upgrade mendfs"
+                "the volume uses features that this mendfs lacks: {unknown:?}; upgrade mendfs"
             )));
         }
-        let (mut root, rest): (Self, _) = envelope::decode_first(&body)?;
-        let (members, scheme): Appendix = if rest.is_empty() && !has_classes {
+        let features: BTreeSet<_> = names.iter().filter_map(|name| Feature::named(name)).collect();
+        let (has_classes, encrypted) = (features.contains(&Feature::Classes), slot.is_some());
+        if features.contains(&Feature::Encryption) != encrypted {
+            return Err(member::Error::Damaged("a root without its key".into()));
+        }
+        let (mut root, rest): (Self, _) = envelope::decode_first(body)?;
+        let (members, scheme, pairs): Appendix = if rest.is_empty() && !has_classes {
             Default::default()
         } else {
             envelope::decode(rest)?
@@ -138,7 +202,14 @@ impl Root {
             (record.home.location, record.rot, record.fast) = more;
         }
         let format = if has_classes { Format::Classes } else { Format::First };
-        root.scheme = Scheme { format, ..scheme };
+        root.scheme = Scheme { format, encrypted, ..scheme };
+        root.extras = Extras { features, slot, properties: Properties::default() };
+        for (name, value) in pairs {
+            // A later version may have more. Those that cannot be ignored come with a feature.
+            if let Err(error) = root.extras.properties.set(&name, &value) {
+                log::debug!("a setting of the volume is ignored: {error}");
+            }
+        }
         let sizes = Scheme::LEAST_SEGMENT..=MAX_SEGMENT;
         if scheme.segment_bytes.is_some_and(|bytes| !sizes.contains(&bytes)) {
             return Err(member::Error::Damaged("a root with an impossible segment size".into()));
@@ -158,9 +229,7 @@ mod tests {
 
     #[test]
     fn unknown_features_are_refused_by_name() {
-        let bytes = envelope::wrap(MAGIC, &(vec!["snapshots"], vec![1u8, 2, 3]));
-        assert!(
-            matches!(Root::decode(&bytes), Err(member::Error::Refused(why)) if why.contains("snapshots"))
-        );
+        let decoded = Root::decode(&["teleport".into()], &[1, 2, 3], None);
+        assert!(matches!(decoded, Err(member::Error::Refused(why)) if why.contains("teleport")));
     }
 }

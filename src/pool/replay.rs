@@ -1,9 +1,11 @@
 //! Reads a root's journal back from the members, and judges whether that is all of it.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::crypto::{Keyring, Purpose};
 use super::error::Error;
-use super::journal::{HEAD, Head, MAGIC};
+use super::journal::{HEAD, Head, MAGIC, part_length};
 use super::membership::Members;
 use super::record::Root;
 use super::settings::Settings;
@@ -24,7 +26,7 @@ pub struct Replay {
 /// One member's part of a record, and the length of the whole.
 struct Piece<'a> {
     record_length: usize,
-    part: &'a [u8],
+    part: Cow<'a, [u8]>,
     carried: bool,
 }
 
@@ -49,7 +51,9 @@ pub fn read(
     let journals = settings.each(root.journal.clone(), read);
     let held = root.code.indexes().zip(&journals);
     let held: Vec<_> = held
-        .filter_map(|(index, bytes)| Some((index, parse(root, index, bytes.as_ref()?))))
+        .filter_map(|(index, bytes)| {
+            Some((index, parse(root, &settings.keyring, index, bytes.as_ref()?)))
+        })
         .collect();
 
     let (mut records, mut proves_root) = (Vec::new(), false);
@@ -82,7 +86,12 @@ pub fn read(
 }
 
 /// The sound pieces in one member's journal, by record number. Damage costs only the pieces that it touches.
-fn parse<'a>(root: &Root, index: ShardIndex, mut bytes: &'a [u8]) -> BTreeMap<u64, Piece<'a>> {
+fn parse<'a>(
+    root: &Root,
+    keyring: &Keyring,
+    index: ShardIndex,
+    mut bytes: &'a [u8],
+) -> BTreeMap<u64, Piece<'a>> {
     let mut pieces = BTreeMap::new();
     while !bytes.is_empty() {
         let mut skip = SECTOR;
@@ -91,13 +100,17 @@ fn parse<'a>(root: &Root, index: ShardIndex, mut bytes: &'a [u8]) -> BTreeMap<u6
             && (head.volume, head.journal, head.index) == (root.volume, root.id, index)
         {
             let record_length = head.record_length as usize;
-            let end = HEAD + record_length.div_ceil(root.code.data());
+            let end = HEAD + part_length(root.code, record_length, keyring);
             if let Some(part) =
                 bytes.get(HEAD..end).filter(|part| checksum(part) == head.part_checksum)
             {
                 let flag = envelope::unwrap::<(Head, bool)>(MAGIC, start);
                 let carried = flag.is_ok_and(|((_, carried), _)| carried);
-                pieces.insert(head.record, Piece { record_length, part, carried });
+                let part = keyring.key().map_or(Some(part.into()), |key| {
+                    key.decrypt(Purpose::Journal, &head.context(carried), part).map(Cow::from)
+                });
+                pieces
+                    .extend(part.map(|part| (head.record, Piece { record_length, part, carried })));
             }
             skip = end.next_multiple_of(SECTOR);
         }
@@ -110,7 +123,7 @@ fn decode(code: Code, pieces: &[(ShardIndex, &Piece)]) -> Option<Vec<u8>> {
     let (_, first) = pieces.first()?;
     let agreeing = pieces.iter().filter(|(_, piece)| piece.record_length == first.record_length);
     let (known, parts): (Vec<_>, Vec<_>) =
-        agreeing.take(code.data()).map(|(index, piece)| (*index, piece.part)).unzip();
+        agreeing.take(code.data()).map(|(index, piece)| (*index, &*piece.part)).unzip();
     if known.len() < code.data() {
         return None;
     }

@@ -42,9 +42,7 @@ impl Pool {
         self.roots.check_writable()?;
         self.prober.measure();
         // The tree grows, and there must always be room to write all of it once more.
-        let groups = self.catalog.groups();
-        let tree = groups.iter().filter(|it| it.sample.class == SegmentClass::Metadata);
-        let (tree, placement) = (tree.map(|it| it.length).sum::<u64>(), self.placement());
+        let (tree, placement) = (self.catalog.length_of(SegmentClass::Metadata), self.placement());
         let needed = (tree as f64 * (2.0 * placement.upgraded_weight() - 1.0)) as u64;
         if !self.members().scheme().has_classes() && placement.room() < needed {
             return Err(Error::Refused(format!(
@@ -57,7 +55,7 @@ impl Pool {
         Ok(())
     }
 
-    pub(super) fn check_upgraded(&self, what: &str) -> Result<()> {
+    pub fn check_upgraded(&self, what: &str) -> Result<()> {
         if self.members().scheme().has_classes() {
             return Ok(());
         }

@@ -8,11 +8,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::catalog::Catalog;
+use super::compression::Level;
+use super::crypto::Passphrase;
 use super::error::{Error, Result};
 use super::journal::Journal;
 use super::membership::{MemberState, Membership};
-use super::record::{PendingJobs, Root};
-use super::scheme::Format;
+use super::properties::Properties;
+use super::record::{Extras, PendingJobs, Root};
+use super::scheme::{Feature, Format};
 use super::segment::SegmentRecord;
 use super::settings::Settings;
 use crate::member::queue::Class;
@@ -39,7 +42,12 @@ struct State {
     listed: BTreeSet<MemberId>,
     quorum: usize,
     jobs: PendingJobs,
-    /// Counts the changes to `jobs`, and other reasons for a new root.
+    extras: Extras,
+    /// What this mount uses in place of the properties that the volume keeps.
+    overrides: Vec<(String, String)>,
+    /// The features that a durable root of this mount has named.
+    usable: BTreeSet<Feature>,
+    /// Counts the changes to `jobs` and `extras`, and other reasons for a new root.
     revision: u64,
     /// What the last durable root of this epoch has recorded.
     recorded: Option<Recorded>,
@@ -51,6 +59,16 @@ struct Recorded {
     revision: u64,
     members: u64,
     returns: u64,
+}
+
+impl State {
+    fn properties(&self) -> Properties {
+        let mut properties = self.extras.properties.clone();
+        for (name, value) in &self.overrides {
+            properties.set(name, value).expect("overrides are valid");
+        }
+        properties
+    }
 }
 
 impl Roots {
@@ -67,6 +85,9 @@ impl Roots {
             listed: membership.snapshot().iter().map(|member| member.id).collect(),
             quorum: root.code.data(),
             jobs: root.jobs,
+            extras: root.extras.clone(),
+            overrides: Vec::new(),
+            usable: BTreeSet::new(),
             revision: 0,
             recorded: None,
             random: fastrand::Rng::with_seed(settings.seed),
@@ -120,6 +141,65 @@ impl Roots {
         self.state.lock().jobs
     }
 
+    pub fn properties(&self) -> Properties {
+        self.state.lock().properties()
+    }
+
+    /// Those that the next root names.
+    pub fn features(&self) -> BTreeSet<Feature> {
+        let features = self.state.lock().extras.features.clone();
+        features.into_iter().chain(self.membership.snapshot().scheme().features()).collect()
+    }
+
+    /// How to compress new data: not at all, until a durable root has named the feature.
+    pub fn compression(&self) -> Option<Level> {
+        let state = self.state.lock();
+        state.properties().compression.filter(|_| state.usable.contains(&Feature::Compression))
+    }
+
+    /// These hold for this mount only, and must be valid.
+    pub fn override_properties(&self, pairs: Vec<(String, String)>) {
+        let mut state = self.state.lock();
+        state.overrides = pairs;
+        if state.properties().compression.is_some()
+            && self.membership.snapshot().scheme().has_classes()
+        {
+            state.revision += u64::from(state.extras.features.insert(Feature::Compression));
+        }
+    }
+
+    /// Sets all of these, or none. They end the overrides.
+    pub fn set_properties(&self, pairs: &[(String, String)]) -> Result<()> {
+        self.change_extras(|extras| {
+            let set = |(name, value): &(String, String)| extras.properties.set(name, value);
+            pairs.iter().try_for_each(set).map_err(Error::Refused)?;
+            extras.features.extend(extras.properties.compression.map(|_| Feature::Compression));
+            Ok(())
+        })?;
+        self.state
+            .lock()
+            .overrides
+            .retain(|old| pairs.iter().all(|new| !new.0.trim().eq_ignore_ascii_case(&old.0)));
+        Ok(())
+    }
+
+    /// Has every root from the next on name it.
+    pub fn announce(&self, feature: Feature) -> Result<()> {
+        self.change_extras(|extras| {
+            extras.features.insert(feature);
+            Ok(())
+        })
+    }
+
+    /// It holds from the next root on.
+    pub fn set_passphrase(&self, passphrase: &Passphrase) -> Result<()> {
+        let slot = self.settings.keyring.slot_for(self.volume, passphrase)?;
+        self.change_extras(|extras| {
+            extras.slot = Some(slot);
+            Ok(())
+        })
+    }
+
     pub fn set_rebalance(&self, rebalance: bool) {
         self.change_jobs(|jobs| jobs.rebalance = rebalance);
     }
@@ -149,15 +229,18 @@ impl Roots {
             JournalId { epoch: state.epoch.ok_or(Error::ReadOnly)?, checkpoint: state.checkpoint };
         // Only a success makes the root clean again.
         state.revision += 1;
-        let (recorded, jobs) = (self.to_record(&state), state.jobs);
+        let (recorded, jobs, mut extras) =
+            (self.to_record(&state), state.jobs, state.extras.clone());
         drop(state);
 
-        let mut journal = Journal::new(self.volume, id, self.membership.clone());
+        let mut journal =
+            Journal::new(self.volume, id, self.membership.clone(), self.settings.keyring.clone());
         if carried.is_some_and(|record| !journal.carry(record)) {
             journal.holders().iter().for_each(|&id| self.doubt(id));
             return Err(Error::NotCarried);
         }
         let (members, code) = (self.membership.snapshot(), journal.code());
+        extras.features.extend(members.scheme().features());
         let root = Root {
             volume: self.volume,
             id,
@@ -169,8 +252,9 @@ impl Roots {
             jobs,
             contents,
             scheme: members.scheme(),
+            extras,
         };
-        let stored = self.store(members.all(), root.encode());
+        let stored = self.store(members.all(), root.encode(&self.settings.keyring));
 
         // A mount that finds only the last root knows only its members and its quorum.
         let (now, mut state) = (self.membership.snapshot(), self.state.lock());
@@ -186,6 +270,7 @@ impl Roots {
         assert_eq!(state.checkpoint, id.checkpoint, "two roots were written at once");
         state.listed = members.iter().map(|member| member.id).collect();
         (state.quorum, state.recorded) = (code.data(), Some(recorded));
+        state.usable = root.extras.features;
         drop(state);
         self.catalog.retire_journals_before(id);
         if root.scheme.format == Format::Announced {
@@ -251,6 +336,7 @@ impl Roots {
         let (mut ours, theirs) = (self.state.lock(), newer.state.lock());
         assert!(ours.epoch.is_none(), "the writer has taken over another root");
         (ours.jobs, ours.quorum, ours.listed) = (theirs.jobs, theirs.quorum, theirs.listed.clone());
+        ours.extras = theirs.extras.clone();
     }
 
     /// Returns the members that have taken the root.
@@ -279,6 +365,16 @@ impl Roots {
         let before = state.jobs;
         change(&mut state.jobs);
         state.revision += u64::from(state.jobs != before);
+    }
+
+    fn change_extras(&self, change: impl FnOnce(&mut Extras) -> Result<()>) -> Result<()> {
+        self.check_writable()?;
+        let mut state = self.state.lock();
+        let mut extras = state.extras.clone();
+        change(&mut extras)?;
+        state.revision += u64::from(extras != state.extras);
+        state.extras = extras;
+        Ok(())
     }
 
     fn to_record(&self, state: &State) -> Recorded {

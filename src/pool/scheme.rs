@@ -2,14 +2,25 @@
 
 use serde::{Deserialize, Serialize};
 
-/// What roots call [`Format::Classes`].
-pub const FEATURE: &str = "segment-classes";
+use super::crypto::Blocks;
+
+/// What a mendfs must know to open a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feature {
+    Classes,
+    Encryption,
+    Compression,
+    Snapshots,
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Scheme {
     /// A root says this in its list of features.
     #[serde(skip)]
     pub format: Format,
+    /// This too.
+    #[serde(skip)]
+    pub encrypted: bool,
     /// Data is as wide as the members with room allow. Otherwise it has the volume's code.
     pub follows_members: bool,
     /// In place of the size that suits the members.
@@ -34,7 +45,29 @@ impl Scheme {
         self.format == Format::Classes
     }
 
-    pub fn features(self) -> Vec<String> {
-        (self.format > Format::First).then(|| FEATURE.into()).into_iter().collect()
+    pub fn blocks(self) -> Blocks {
+        if self.encrypted { Blocks::Encrypted } else { Blocks::Plain }
+    }
+
+    pub fn features(self) -> impl Iterator<Item = Feature> {
+        let classes = (self.format > Format::First).then_some(Feature::Classes);
+        classes.into_iter().chain(self.encrypted.then_some(Feature::Encryption))
+    }
+}
+
+impl Feature {
+    const ALL: [(Self, &str); 4] = [
+        (Self::Classes, "segment-classes"),
+        (Self::Encryption, "encryption"),
+        (Self::Compression, "compression"),
+        (Self::Snapshots, "snapshots"),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|feature| feature.1 == name).map(|feature| feature.0)
     }
 }

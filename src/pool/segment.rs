@@ -3,9 +3,11 @@
 use std::ops::{BitOr, Sub};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use serde::{Deserialize, Serialize};
+use serde::de::{self, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::error::{Error, Result};
+use super::packing::Packing;
 use crate::code::{Code, ShardIndex};
 use crate::member::shard::{Coding, Digest, Layout};
 use crate::member::{MemberId, Name, SegmentId, SegmentKey, VolumeId};
@@ -14,7 +16,7 @@ use crate::member::{MemberId, Name, SegmentId, SegmentKey, VolumeId};
 pub struct ShardSet(u64);
 
 /// A segment as it is stored in metadata.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct SegmentRecord {
     pub key: SegmentKey,
     pub layout: Layout,
@@ -22,7 +24,12 @@ pub struct SegmentRecord {
     pub shards: Vec<(MemberId, Digest)>,
     pub suspect: ShardSet,
     pub lacking_since: u64,
+    pub packing: Packing,
 }
+
+/// Records stand in lists, so they cannot simply grow. This bit among the suspect shards says that
+/// the packing follows.
+const PACKED: u64 = 1 << 63;
 
 /// What a segment holds. A root lists those of the tree, and the tree all others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +44,8 @@ pub struct Segment {
     pub coding: Coding,
     pub class: SegmentClass,
     shards: Box<[(MemberId, Digest)]>,
+    /// Boxed, since the catalog is large and many volumes need none.
+    packing: Option<Box<Packing>>,
     /// Not in its member's listing. The next listing may take that back.
     missing: AtomicU64,
     /// Failed a read or a write. Only writing it again takes that back.
@@ -49,14 +58,17 @@ pub struct Segment {
 
 impl Segment {
     pub fn new(volume: VolumeId, class: SegmentClass, record: SegmentRecord) -> Result<Self> {
-        let SegmentRecord { key, layout, shards, suspect, lacking_since } = record;
+        let SegmentRecord { key, layout, shards, suspect, lacking_since, packing } = record;
         if shards.len() != layout.code().shards() || suspect.0 >> shards.len() != 0 {
             return Err(Error::corrupt(format!(
                 "segment {} has the wrong number of shards",
                 key.id
             )));
+        } else if !packing.suits(layout) {
+            return Err(Error::corrupt(format!("segment {} has an impossible length", key.id)));
         }
         Ok(Self {
+            packing: (packing != Packing::default()).then(|| packing.into()),
             coding: Coding { volume, key, layout },
             class,
             shards: shards.into(),
@@ -75,6 +87,7 @@ impl Segment {
             shards: self.shards.to_vec(),
             suspect: self.suspect(),
             lacking_since: self.lacking_since.load(Relaxed),
+            packing: self.packing(),
         }
     }
 
@@ -86,6 +99,7 @@ impl Segment {
         Self {
             coding: self.coding,
             class: self.class,
+            packing: self.packing.clone(),
             shards,
             missing: AtomicU64::new((self.missing() - moved).0),
             suspect: AtomicU64::new((self.suspect() - moved).0),
@@ -104,6 +118,15 @@ impl Segment {
 
     pub fn layout(&self) -> Layout {
         self.coding.layout
+    }
+
+    pub fn packing(&self) -> Packing {
+        self.packing.as_deref().copied().unwrap_or_default()
+    }
+
+    /// Of the bytes that spans refer to. The layout has that of the coded ones.
+    pub fn length(&self) -> usize {
+        self.packing().length(self.layout())
     }
 
     /// All its shards together.
@@ -164,6 +187,49 @@ impl Segment {
 
     pub(super) fn set_suspect(&self, index: ShardIndex, suspect: bool) -> bool {
         set(&self.suspect, index, suspect)
+    }
+}
+
+impl Serialize for SegmentRecord {
+    fn serialize<S: Serializer>(&self, out: S) -> std::result::Result<S::Ok, S::Error> {
+        let Self { key, layout, shards, suspect, lacking_since, packing } = self;
+        match *packing == Packing::default() {
+            true => (key, layout, shards, suspect, lacking_since).serialize(out),
+            false => {
+                (key, layout, shards, suspect.0 | PACKED, lacking_since, packing).serialize(out)
+            }
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for SegmentRecord {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> std::result::Result<Self, D::Error> {
+        struct Parts;
+
+        impl<'de> Visitor<'de> for Parts {
+            type Value = SegmentRecord;
+
+            fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                out.write_str("a segment")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(
+                self,
+                mut parts: A,
+            ) -> std::result::Result<SegmentRecord, A::Error> {
+                let short = || de::Error::invalid_length(0, &self);
+                let (key, layout, shards, ShardSet(bits), lacking_since) =
+                    parts.next_element()?.ok_or_else(short)?;
+                let packing = match bits & PACKED {
+                    0 => Packing::default(),
+                    _ => parts.next_element()?.ok_or_else(short)?,
+                };
+                let suspect = ShardSet(bits & !PACKED);
+                Ok(SegmentRecord { key, layout, shards, suspect, lacking_since, packing })
+            }
+        }
+
+        from.deserialize_tuple(2, Parts)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::crypto::Keyring;
 use crate::member::queue::{Dispatcher, Queue};
 use crate::member::{self, Access, Address};
 use crate::system::clock::Clock;
@@ -27,6 +28,7 @@ pub struct Settings {
     pub connect: Connect,
     /// The one that those queues have.
     pub dispatcher: Arc<Dispatcher>,
+    pub keyring: Arc<Keyring>,
     pub seed: u64,
     /// Says where this mount is, to a second one.
     pub holder: String,

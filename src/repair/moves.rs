@@ -232,11 +232,7 @@ impl Job<'_> {
         } else if self.pool.placement().room_to_compact() < segment.layout().length() as u64 {
             return Err(Error::Full);
         }
-        let mut bytes = vec![0; segment.layout().length()];
-        let ahead = self.pool.io.read_ahead(segment, 0..bytes.len());
-        self.pool.io.read_after(ahead.as_slice(), segment, 0, &mut bytes)?;
-        drop(ahead);
-        let recoded = self.pool.io.write(segment.id(), segment.class, &bytes)?;
+        let recoded = self.pool.io.recode(segment)?;
         if !recoded.suspect().is_empty() {
             return Err(self.no_room());
         }

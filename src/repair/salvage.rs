@@ -51,6 +51,7 @@ impl Job<'_> {
             rows.gather(
                 wanted.iter().flat_map(|index| window.clone().map(move |row| (index, row))),
             );
+            rows.authenticate();
             for (salvage, before) in salvages.iter_mut().zip(before) {
                 salvage.gains |= good(&rows, salvage) > before;
                 salvage.take(&rows, window.clone(), segment.missing() | rows.unsure);

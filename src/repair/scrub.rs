@@ -92,13 +92,23 @@ impl Job<'_> {
 
     fn check(&self, id: SegmentId) -> Option<Checked> {
         let segment = self.pool.catalog.get(id)?;
+        // Only whole rows show whether parity is authentic.
+        let must_audit = segment.packing().encrypted.is_some();
         let check = |index: ShardIndex| {
-            let member =
-                self.pool.membership.get(segment.member(index))?.readable(Class::Background)?;
-            let evicted = member.evict(segment.name(index));
-            Some(evicted.and_then(|()| segment.read_shard(index, &member, |_| ())))
+            let (member, mut kept) = (self.pool.membership.get(segment.member(index)), Vec::new());
+            let result = member.and_then(|it| it.readable(Class::Background)).map(|member| {
+                member.evict(segment.name(index))?;
+                segment.read_shard(index, &member, |frames| {
+                    kept.extend_from_slice(if must_audit { frames } else { &[] });
+                })
+            });
+            (result, kept)
         };
-        let results = self.pool.settings.each(segment.code().indexes().collect(), check);
+        let checked = self.pool.settings.each(segment.code().indexes().collect(), check);
+        let (mut results, shards): (Vec<_>, Vec<_>) = checked.into_iter().unzip();
+        for (index, error) in self.pool.io.find_forged(&segment, &shards) {
+            results[index.get()] = Some(Err(error));
+        }
         Some((segment, results))
     }
 

@@ -65,6 +65,9 @@ impl World<'_> {
     fn noise(&mut self, length: usize) -> Vec<u8> {
         let mut bytes = vec![0; length];
         self.random.fill(&mut bytes);
+        if self.features.compression && self.random.bool() {
+            bytes.iter_mut().for_each(|byte| *byte = b'a' + *byte % 3);
+        }
         bytes
     }
 

@@ -93,7 +93,7 @@ fn mount_and_read(world: &mut World<'_>) -> crate::fs::Result<()> {
     let opened = Pool::open(world.settings(), &world.addresses())?;
     let volume = Volume::open(opened, world.options)?;
     volume.status();
-    volume.fs.walk(|_, found| {
+    volume.fs.walk(crate::fs::Ino::ROOT, |_, found| {
         let (ino, _) = found?;
         volume.fs.xattr_names(ino)?;
         match volume.fs.read(ino, 0, &mut [0; 20_000]) {

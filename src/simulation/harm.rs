@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use super::disk::Fault;
 use super::world::World;
+use crate::code::BLOCK;
 use crate::fs::Result;
+use crate::member::envelope;
+use crate::member::shard::{Coding, frame_offset};
 use crate::pool::{Depth, SegmentClass};
 use crate::volume::Condition;
 
@@ -48,6 +51,7 @@ impl World<'_> {
                 self.mark("hung member");
                 self.disks[disk].set_fault(Some(Fault::Hung));
             }
+            14 | 15 if self.features.encryption => self.forge(disk),
             _ => self.rot(disk),
         }
     }
@@ -101,6 +105,25 @@ impl World<'_> {
         }
     }
 
+    /// Alters a block in half of a member's shards, and gives it a checksum that fits.
+    fn forge(&mut self, disk: usize) {
+        for (name, sound) in self.disks[disk].objects() {
+            let Ok(((coding, index), _)) = envelope::unwrap::<(Coding, _)>(b"MENDSHRD", &sound)
+            else {
+                continue;
+            };
+            let (mut bytes, row) = (sound.clone(), self.random.u64(..coding.layout.rows()));
+            let frame = bytes.get_mut(frame_offset(row) as usize..frame_offset(row + 1) as usize);
+            let is_shard = name.as_encoded_bytes().ends_with(b".shard");
+            let Some(frame) = frame.filter(|_| is_shard && self.random.bool()) else { continue };
+            frame[self.random.usize(..BLOCK)] ^= self.random.u8(1..);
+            coding.shard(index).stamp(row, frame);
+            self.damage.shards.entry((disk, name.clone())).or_insert(sound);
+            self.disks[disk].tamper(&name, Some(bytes));
+            self.mark("forged");
+        }
+    }
+
     pub fn end_faults(&mut self) {
         self.disks.iter().for_each(|disk| disk.set_fault(None));
         self.disks.iter().for_each(|disk| disk.set_small(None));
@@ -131,6 +154,8 @@ impl World<'_> {
         self.fs().store().checkpoint()?;
         self.clock.advance(Duration::from_secs(1));
         self.run_jobs();
+        self.fs().store().recount()?;
+        self.fs().store().checkpoint()?;
         let status = self.volume().status();
         self.volume().pool().io.collect_garbage();
         if self.is_crashed() {
@@ -143,6 +168,7 @@ impl World<'_> {
         self.note_members();
         self.check_repaired();
         self.check_totals();
+        self.fs().store().check_counts()?;
         self.codes = vec![self.volume().pool().code()];
         self.harmed.clear();
         Ok(())
@@ -154,6 +180,11 @@ impl World<'_> {
         let mut widths = BTreeSet::new();
         for segment in catalog.range(..) {
             widths.extend((segment.class == SegmentClass::Data).then(|| segment.code().data()));
+            match segment.packing().compressed {
+                Some(it) if it.filled < it.length => self.mark("shared segment cleaned"),
+                Some(_) => self.mark("compressed"),
+                None => {}
+            }
             for (_, member) in segment.placement() {
                 *stored.entry(member).or_default() += segment.layout().shard_bytes();
             }

@@ -15,6 +15,7 @@ mod harm;
 mod maintenance;
 mod model;
 mod outage;
+mod snapshots;
 mod world;
 
 use std::collections::BTreeMap;
@@ -31,7 +32,7 @@ const STEPS: usize = 400;
 const MOST_FAILURES: usize = 10;
 
 /// What a run must have come across, or it has proved less than it claims.
-const MARKS: [&str; 30] = [
+const MARKS: [&str; 38] = [
     "crash",
     "crash during recovery",
     "crash during repair",
@@ -62,6 +63,14 @@ const MARKS: [&str; 30] = [
     "upgraded",
     "crash during an upgrade",
     "mixed widths",
+    "snapshot read",
+    "snapshot deleted",
+    "crash during a snapshot",
+    "rolled back",
+    "crash during a rollback",
+    "shared segment cleaned",
+    "compressed",
+    "forged",
 ];
 
 fn seeds() -> Range<u64> {

@@ -45,16 +45,21 @@ impl Model {
         Self([(Ino::ROOT, Node { mode: libc::S_IFDIR | 0o755, ..Node::default() })].into())
     }
 
-    /// Reads a whole filesystem, and checks its counts of links on the way.
     pub fn of(fs: &Filesystem) -> Result<Self> {
+        Self::at(fs, Ino::ROOT)
+    }
+
+    /// Reads the live files or a snapshot, and checks the counts of links on the way.
+    pub fn at(fs: &Filesystem, top: Ino) -> Result<Self> {
+        let stored = |ino: Ino| Ino(ino.0 - (top.0 - Ino::ROOT.0));
         let (mut model, mut links) = (Self(BTreeMap::new()), BTreeMap::new());
-        fs.walk(|_, found| -> Result<()> {
+        fs.walk(top, |_, found| -> Result<()> {
             let (ino, inode) = found?;
             let mut node = Node { mode: inode.mode, ..Node::default() };
             match inode.kind() {
-                Kind::Directory => {
-                    fs.list(ino, 2, |entry| node.entries.insert(entry.name, entry.ino).is_none())?
-                }
+                Kind::Directory => fs.list(ino, 2, |entry| {
+                    node.entries.insert(entry.name, stored(entry.ino)).is_none()
+                })?,
                 Kind::Symlink => node.bytes = fs.read_link(ino)?.into(),
                 _ => {
                     let mut bytes = vec![0xee; inode.size as usize];
@@ -65,8 +70,8 @@ impl Model {
             for name in fs.xattr_names(ino)? {
                 node.xattrs.insert(name.clone(), fs.xattr(ino, &name)?);
             }
-            links.insert(ino, inode.links as usize);
-            model.0.insert(ino, node);
+            links.insert(stored(ino), inode.links as usize);
+            model.0.insert(stored(ino), node);
             Ok(())
         })?;
         // A directory that could not be read to its end has been reported by now.

@@ -81,10 +81,11 @@ impl World<'_> {
     fn try_some_calls(&mut self) {
         self.outage = true;
         for _ in 0..8 {
-            let tried = match self.random.u32(..4) {
+            let tried = match self.random.u32(..5) {
                 _ if self.is_crashed() => break,
                 0 => self.sync(),
                 1 => self.do_maintenance(),
+                2 => self.use_features(),
                 _ => self.use_files(),
             };
             self.trace(format_args!("in the outage: {tried:?}"));

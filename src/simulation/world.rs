@@ -11,11 +11,14 @@ use super::delays::Delays;
 use super::disk::{Power, SimulatedDisk};
 use super::harm::Damage;
 use super::model::{Model, Moment};
+use super::snapshots::{Expected, Features};
 use crate::code::Code;
 use crate::fs::{self, Filesystem, Ino, Result};
 use crate::member::queue::{DEADLINE, Dispatcher, Queue};
 use crate::member::{self, Access, Address, Directory};
-use crate::pool::{self, Blueprint, Depth, Evidence, Format, Pool, Scheme, Settings};
+use crate::pool::{
+    self, Blueprint, Cost, Depth, Evidence, Format, Keyring, Passphrase, Pool, Scheme, Settings,
+};
 use crate::store::Limits;
 use crate::system::SimulatedClock;
 use crate::volume::{Options, Scheduler, Volume};
@@ -27,13 +30,16 @@ pub struct World<'a> {
     pub clock: Arc<SimulatedClock>,
     pub disks: Vec<SimulatedDisk>,
     pub delays: Arc<Delays>,
-    power: Arc<Power>,
+    pub power: Arc<Power>,
     marks: &'a mut BTreeMap<&'static str, u64>,
     pub options: Options,
     volume: Option<(Arc<Volume>, Scheduler)>,
     /// For the next mount only.
     accept_rollback: bool,
 
+    pub features: Features,
+    pub passphrase: &'static str,
+    pub expected: Expected,
     pub model: Model,
     pub open: Option<Ino>,
     /// The states since the last one that was acknowledged as durable.
@@ -53,12 +59,19 @@ pub struct World<'a> {
 impl<'a> World<'a> {
     /// With a code, it has just the members for that, and the first format.
     pub fn new(seed: u64, code: Option<Code>, marks: &'a mut BTreeMap<&'static str, u64>) -> Self {
-        Self::of(seed, code.map(|code| (code, Format::First)), marks)
+        let features = Features {
+            encryption: seed % 2 == 1 && !seed.is_multiple_of(3),
+            compression: seed % 7 < 3,
+            snapshots: seed % 11 < 7,
+        };
+        let features = if code.is_none() { features } else { Features::default() };
+        Self::of(seed, code.map(|code| (code, Format::First)), features, marks)
     }
 
     pub fn of(
         seed: u64,
         kind: Option<(Code, Format)>,
+        features: Features,
         marks: &'a mut BTreeMap<&'static str, u64>,
     ) -> Self {
         let (mut random, power) = (Rng::with_seed(seed), Arc::new(Power::new()));
@@ -81,7 +94,8 @@ impl<'a> World<'a> {
         let disks: Vec<_> =
             (0..DISKS).map(|number| SimulatedDisk::new(number, power.clone())).collect();
         let segment_bytes = Some(32 << 10 << (2 * random.u32(..3)));
-        let scheme = Scheme { format, follows_members, segment_bytes };
+        let scheme =
+            Scheme { format, encrypted: features.encryption, follows_members, segment_bytes };
         let mut world = Self {
             delays: Delays::new(seed, clock.clone(), disks.clone()),
             clock,
@@ -95,6 +109,9 @@ impl<'a> World<'a> {
             },
             volume: None,
             accept_rollback: false,
+            features,
+            passphrase: "first",
+            expected: Expected::default(),
             model: Model::new(),
             open: None,
             moments: Vec::new(),
@@ -108,9 +125,12 @@ impl<'a> World<'a> {
         let (settings, mut members) = (world.settings(), world.addresses());
         let fast = members.split_off(members.len() - fast);
         world.trace(format_args!(
-            "seed {seed}: {code} on {members:?} and {fast:?}, {scheme:?}, {limits:?}"
+            "seed {seed}: {code} on {members:?} and {fast:?}, {scheme:?}, {features:?}, {limits:?}"
         ));
-        let blueprint = Blueprint { code, scheme, members, fast };
+        let compresses = features.compression && format == Format::Classes;
+        let properties =
+            compresses.then(|| ("compression".into(), "zstd".into())).into_iter().collect();
+        let blueprint = Blueprint { code, scheme, members, fast, properties };
         world.start(Volume::create(settings, world.options, &blueprint, (0, 0)).unwrap());
         world.note_moment();
         world
@@ -137,6 +157,7 @@ impl<'a> World<'a> {
 
     fn step(&mut self) -> Result<()> {
         match self.random.u32(..100) {
+            0..4 if self.features.compression || self.features.snapshots => self.use_features(),
             0..59 => self.use_files(),
             59 => {
                 self.change_speed();
@@ -328,6 +349,7 @@ impl<'a> World<'a> {
         let found = Model::of(self.fs())?;
         let moment = self.moments.iter().rposition(|moment| moment.matches(&found));
         let moment = moment.expect("the files are as they never were since the last sync");
+        self.check_snapshots(!self.volume().pool().roots.is_read_only())?;
 
         if self.volume().pool().roots.is_read_only() {
             // Only members that might hold a volume of their own are a reason for doubt. So is a
@@ -382,7 +404,14 @@ impl<'a> World<'a> {
                 shared.clone(),
             ))
         };
+        let (passphrase, random) = (self.passphrase, parking_lot::Mutex::new(self.random.fork()));
+        let keyring = Keyring::with(
+            Arc::new(move |_| Ok(Passphrase::new(passphrase.into()))),
+            Cost { kibibytes: 8, passes: 1, lanes: 1 },
+            Box::new(move |bytes| random.lock().fill(bytes)),
+        );
         Settings {
+            keyring: keyring.into(),
             connect: Arc::new(connect),
             dispatcher,
             pass_locked: true,

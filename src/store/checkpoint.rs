@@ -9,10 +9,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::carry::Overlap;
-use super::key::{SEGMENT, USAGE};
-use super::{Key, Span, Store, tree};
+use super::key::{PINNED, SEGMENT, USAGE};
+use super::memtable::Change;
+use super::snapshots::Snapshots;
+use super::usage::Count;
+use super::{Key, NewSnapshot, Span, Store, tree};
 use crate::member::{SegmentId, envelope};
-use crate::pool::{self, Error, Result, SegmentRecord};
+use crate::pool::{self, Error, Result, SegmentClass, SegmentRecord};
 
 /// The journal is not repaired, so it is not kept longer than this.
 const RETIRE_AFTER: Duration = Duration::from_secs(30);
@@ -39,13 +42,17 @@ pub struct Turn {
     pub(super) failed: bool,
     /// When a salvage last found that it had to wait.
     pub(super) salvage_put_off: Option<Duration>,
+    /// What the next one also takes. Whoever asks for that holds the turn until it has ended.
+    pub(super) snapshot: Option<NewSnapshot>,
 }
 
 struct Checkpoint {
     cut_at: Duration,
-    /// The live bytes of the segments where that has changed, and the segments to seal.
-    usage: Vec<(SegmentId, u32)>,
+    /// The counts that have changed, and the segments to seal.
+    usage: Vec<(SegmentId, Count)>,
     closed: Vec<SegmentId>,
+    /// With the first segment that is newer than the cut.
+    snapshot: Option<(NewSnapshot, SegmentId)>,
     /// `None` before the second phase.
     written: Option<Written>,
 }
@@ -56,6 +63,8 @@ struct Written {
     added: Vec<SegmentId>,
     dead: BTreeSet<SegmentId>,
     catalog: pool::Version,
+    /// With the one that it takes, if it does.
+    snapshots: Option<Snapshots>,
 }
 
 impl Store {
@@ -67,10 +76,12 @@ impl Store {
                 commits.unsaved || commits.journal.as_ref().is_none_or(|it| !it.is_empty());
             drop(commits);
             let changed = journaled || self.memory() > 0 || self.pool.catalog.has_changes();
+            let state = self.state.read();
             !self.pool.roots.is_read_only()
                 && (changed
+                    || state.usage.freed > 0
                     || self.pool.roots.is_dirty()
-                    || self.tree.wants_compaction(&self.state.read().tree))
+                    || self.tree.wants_compaction(&state.tree, state.snapshots.pins()))
         })
     }
 
@@ -130,11 +141,13 @@ impl Store {
 
     fn next_phase(&self, turn: &mut Turn) -> Result<()> {
         let Some(mut checkpoint) = turn.under_way.take() else {
-            return self.cut().map(|checkpoint| turn.under_way = Some(checkpoint));
+            return self
+                .cut(turn.snapshot.clone())
+                .map(|checkpoint| turn.under_way = Some(checkpoint));
         };
         let ended = match checkpoint.written.take() {
             Some(written) => self.write_root(written),
-            None => match self.write_tree(&checkpoint.usage, &checkpoint.closed) {
+            None => match self.write_tree(&checkpoint) {
                 Ok(written) => {
                     turn.under_way = Some(Checkpoint { written: Some(written), ..checkpoint });
                     return Ok(());
@@ -164,21 +177,33 @@ impl Store {
         ended
     }
 
-    fn cut(&self) -> Result<Checkpoint> {
+    fn cut(&self, snapshot: Option<NewSnapshot>) -> Result<Checkpoint> {
         self.pool.roots.check_writable()?;
         self.make_room_for_tree();
         let (mut commits, mut state) = (self.commits.lock(), self.state.write());
         let recent = std::mem::take(&mut state.recent);
         Arc::make_mut(&mut state.frozen).absorb(recent);
         let closed = self.log.close_all();
-        commits.overlap = Some(Overlap::new(state.pending.len(), self.pool.catalog.next_id()));
+        let boundary = self.pool.catalog.next_id();
+        commits.overlap = Some(Overlap::new(state.pending.len(), boundary));
         let (cut_at, usage) = (self.pool.clock().steady(), state.usage.take_changes());
-        Ok(Checkpoint { cut_at, usage, closed, written: None })
+        if state.snapshots.are_used() && !(usage.is_empty() && state.frozen.is_empty()) {
+            let (key, ledger) = state.snapshots.ledger_entry(state.usage.has_doubts());
+            Arc::make_mut(&mut state.frozen).set(&key, Some(&ledger), false);
+        }
+        let snapshot = snapshot.map(|new| (new, boundary));
+        if snapshot.is_some() {
+            state.usage.share(boundary, boundary);
+        }
+        Ok(Checkpoint { cut_at, usage, closed, snapshot, written: None })
     }
 
-    fn write_tree(&self, usage: &[(SegmentId, u32)], closed: &[SegmentId]) -> Result<Written> {
-        let catalog = &self.pool.catalog;
-        let dead = self.confirm_dead(usage);
+    fn write_tree(
+        &self,
+        Checkpoint { usage, closed, snapshot, .. }: &Checkpoint,
+    ) -> Result<Written> {
+        let (catalog, snapshots) = (&self.pool.catalog, self.snapshots());
+        let dead = self.confirm_dead(usage, &snapshots);
         dead.iter().for_each(|&id| self.log.cancel(id));
         self.log.seal_all(closed)?;
 
@@ -193,24 +218,51 @@ impl Store {
                     false,
                 );
             };
-            usage.iter().for_each(|&(id, live)| set(USAGE, id, Some(envelope::encode(&live))));
-            for &id in changed.iter().chain(&dead).filter(|id| !state.tree.live.contains_key(id)) {
-                set(
-                    SEGMENT,
-                    id,
-                    catalog.get(id).map(|segment| envelope::encode(&segment.record())),
-                );
+            usage.iter().for_each(|&(id, count)| set(USAGE, id, Some(count.encode())));
+            for &id in changed.iter().chain(&dead) {
+                let segment = catalog.get(id);
+                let record = segment.as_ref().map(|segment| envelope::encode(&segment.record()));
+                if segment.is_none_or(|segment| segment.class == SegmentClass::Data) {
+                    set(SEGMENT, id, record);
+                } else if snapshots.pins().contains_key(&id) {
+                    set(PINNED, id, record);
+                }
             }
             (state.frozen.clone(), state.tree.clone())
         };
 
-        let (tree, segments) = self.tree.apply(&old, &frozen.from(&[]).collect::<Vec<_>>())?;
-        let added = segments.iter().map(|segment| segment.id()).collect();
-        segments.into_iter().for_each(|segment| catalog.adopt(segment));
-        Ok(Written { tree, added, dead, catalog: version })
+        let changes: Vec<_> = frozen.from(&[]).collect();
+        let (tree, added) = self.write_nodes(&old, &changes, &snapshots)?;
+        let written = Written { tree, added, dead, catalog: version, snapshots: None };
+        let Some((new, boundary)) = snapshot else { return Ok(written) };
+
+        // A tree cannot hold its own top, so one more version records the snapshot.
+        let record = || {
+            let (snapshots, keys) = self.draft_snapshot(new, *boundary, &written.tree)?;
+            let changes: Vec<_> =
+                keys.iter().map(|(key, value)| (&**key, Some(&**value))).collect();
+            Ok((self.write_nodes(&written.tree, &changes, &snapshots)?, Some(snapshots)))
+        };
+        let undo = |_: &Error| written.added.iter().for_each(|&id| catalog.discard(id));
+        let ((tree, more), snapshots) = record().inspect_err(undo)?;
+        Ok(Written { tree, added: [written.added, more].concat(), snapshots, ..written })
     }
 
-    fn write_root(&self, Written { tree, added, dead, catalog: version }: Written) -> Result<()> {
+    /// Returns the next version, and the segments that it has added to the catalog.
+    fn write_nodes(
+        &self,
+        old: &tree::Version,
+        changes: &[Change<'_>],
+        snapshots: &Snapshots,
+    ) -> Result<(tree::Version, Vec<SegmentId>)> {
+        let (tree, segments) = self.tree.apply(old, changes, snapshots.pins())?;
+        let added = segments.iter().map(|segment| segment.id()).collect();
+        segments.into_iter().for_each(|segment| self.pool.catalog.adopt(segment));
+        Ok((tree, added))
+    }
+
+    fn write_root(&self, written: Written) -> Result<()> {
+        let Written { tree, added, dead, catalog: version, snapshots } = written;
         let (catalog, commits) = (&self.pool.catalog, &mut *self.commits.lock());
         commits.close_journal();
         let (covered, carried) = {
@@ -232,8 +284,10 @@ impl Store {
 
         let mut state = self.state.write();
         let old = std::mem::replace(&mut state.tree, tree);
-        let emptied: Vec<_> =
-            old.live.into_keys().filter(|id| !state.tree.live.contains_key(id)).collect();
+        snapshots.into_iter().for_each(|snapshots| state.snapshots = snapshots.into());
+        let is_used =
+            |id| state.tree.live.contains_key(id) || state.snapshots.pins().contains_key(id);
+        let emptied: Vec<_> = old.live.keys().filter(|id| !is_used(id)).copied().collect();
         let _freed_outside_the_lock = std::mem::take(&mut state.frozen);
         state.pending.drain(..covered);
         dead.iter().for_each(|&id| state.usage.forget(id));
@@ -245,17 +299,21 @@ impl Store {
         Ok(())
     }
 
-    /// The segments with no live bytes. A miscount here would destroy data, so the keys must agree.
-    fn confirm_dead(&self, usage: &[(SegmentId, u32)]) -> BTreeSet<SegmentId> {
+    /// The segments with no bytes in use. A miscount here would destroy data, so the keys must agree.
+    fn confirm_dead(
+        &self,
+        usage: &[(SegmentId, Count)],
+        snapshots: &Snapshots,
+    ) -> BTreeSet<SegmentId> {
         let is_unowned = |&id: &SegmentId| {
-            let owner = self.read_as_it_is(|view| view.owners(id).next());
-            owner
-                .inspect(|owner| {
-                    log::error!("segment {id} counts as empty but is kept, because of {owner:?}")
-                })
-                .is_none()
+            let is_owned = self.read_as_it_is(|view| view.owners(id).next().is_some())
+                || snapshots.holders(id, None).0.iter().any(|it| self.snapshot_uses(it, [id]));
+            if is_owned {
+                log::error!("segment {id} counts as empty but is kept, since keys may refer to it");
+            }
+            !is_owned
         };
-        usage.iter().filter(|&&(_, live)| live == 0).map(|&(id, _)| id).filter(is_unowned).collect()
+        usage.iter().filter(|it| it.1.needed() == 0).map(|it| it.0).filter(is_unowned).collect()
     }
 
     fn contents(&self, tree: &tree::Version) -> Result<Vec<u8>> {

@@ -9,6 +9,9 @@ use crate::pool::{Error, Result};
 pub(super) const SEGMENT: u8 = b'S';
 pub(super) const USAGE: u8 = b'U';
 pub(super) const OWNER: u8 = b'O';
+pub(super) const SNAPSHOT: u8 = b'T';
+pub(super) const PINNED: u8 = b'M';
+pub(super) const LEDGER: u8 = b'V';
 
 /// Stands for the segment of bytes whose place is no longer known. No segment has this id.
 pub(super) const LOST: SegmentId = SegmentId(0);

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use super::Span;
 use super::lanes::{Author, Lane, Lanes};
 use crate::member::SegmentId;
-use crate::pool::{Error, Pool, Readahead, Result, Segment, SegmentClass};
+use crate::pool::{Error, Level, Pool, Readahead, Result, Segment};
 use crate::system::Notify;
 use crate::system::memory::prefer_huge_pages;
 
@@ -51,6 +51,8 @@ struct Open {
 pub struct Buffer {
     id: SegmentId,
     bytes: RwLock<Vec<u8>>,
+    /// It is compressed at least at this level, whatever the volume is set to.
+    level: Option<Level>,
     /// True once it needs no sealing. Held while it is being sealed.
     done: Mutex<bool>,
 }
@@ -90,8 +92,8 @@ impl Pinned {
 }
 
 impl Buffer {
-    fn new(id: SegmentId, bytes: Vec<u8>) -> Arc<Self> {
-        Arc::new(Self { id, bytes: RwLock::new(bytes), done: Mutex::new(false) })
+    fn new(id: SegmentId, bytes: Vec<u8>, level: Option<Level>) -> Arc<Self> {
+        Arc::new(Self { id, bytes: RwLock::new(bytes), level, done: Mutex::new(false) })
     }
 }
 
@@ -119,7 +121,7 @@ impl Log {
             memory.clear();
             memory.reserve_exact(capacity);
             prefer_huge_pages(&mut memory);
-            let buffer = Buffer::new(self.pool.catalog.new_id(), memory);
+            let buffer = Buffer::new(self.pool.catalog.new_id(), memory, None);
             Open { buffer, capacity, length: 0, reported: 0 }
         });
         let (offset, length) = (open.length, bytes.len().min(open.capacity - open.length));
@@ -135,9 +137,9 @@ impl Log {
     }
 
     /// Adds a whole segment, of which no cut hears until `report`.
-    pub fn add_closed(&self, bytes: Vec<u8>) -> SegmentId {
+    pub fn add_closed(&self, bytes: Vec<u8>, level: Option<Level>) -> SegmentId {
         let (mut inner, id) = (self.inner.lock(), self.pool.catalog.new_id());
-        inner.closed.insert(id, Buffer::new(id, bytes));
+        inner.closed.insert(id, Buffer::new(id, bytes, level));
         id
     }
 
@@ -147,7 +149,7 @@ impl Log {
 
     /// Takes back a segment that the journal holds.
     pub fn restore(&self, id: SegmentId, bytes: Vec<u8>) {
-        self.inner.lock().closed.insert(id, Buffer::new(id, bytes));
+        self.inner.lock().closed.insert(id, Buffer::new(id, bytes, None));
     }
 
     /// Forgets everything, and takes over all that `other` holds.
@@ -268,11 +270,14 @@ impl Log {
 
     fn seal(&self, buffer: &Buffer, mut done: MutexGuard<'_, bool>) -> Result<()> {
         if !*done {
-            self.pool.catalog.install(self.pool.io.write(
+            let bytes = buffer.bytes.read();
+            self.pool.catalog.install(self.pool.io.write_data(
                 buffer.id,
-                SegmentClass::Data,
-                &buffer.bytes.read(),
+                &bytes,
+                buffer.level,
+                bytes.len(),
             )?);
+            drop(bytes);
             self.inner.lock().closed.remove(&buffer.id);
             *done = true;
         }

@@ -23,6 +23,8 @@ pub struct Entry {
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
 impl Memtable {
+    pub const EMPTY: Self = Self { entries: BTreeMap::new(), bytes: 0 };
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }

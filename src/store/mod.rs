@@ -13,6 +13,7 @@ mod log;
 mod memtable;
 mod recover;
 mod salvage;
+mod snapshots;
 mod space;
 mod stage;
 mod tree;
@@ -38,6 +39,8 @@ use log::Log;
 pub use log::Pinned;
 use memtable::Memtable;
 pub use salvage::{Salvage, Schema, Stray};
+use snapshots::Snapshots;
+pub use snapshots::{NewSnapshot, SnapshotId};
 pub use space::Victim;
 pub use tree::LostKeys;
 use tree::{Fetched, Tree};
@@ -87,7 +90,7 @@ pub struct Store {
     budget: AtomicI64,
     /// The last checkpoint failed, and not for lack of space.
     stuck: AtomicBool,
-    /// Counts the salvages.
+    /// Counts the salvages and rollbacks.
     salvages: AtomicU64,
     pub wants_checkpoint: Arc<Notify>,
 }
@@ -100,6 +103,7 @@ struct State {
     frozen: Arc<Memtable>,
     tree: tree::Version,
     usage: Usage,
+    snapshots: Arc<Snapshots>,
     /// The encoded operations that are not yet in the journal.
     pending: Vec<u8>,
     /// It does without nodes that may not be lost, and so must never be written.

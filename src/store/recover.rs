@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use super::checkpoint::Contents;
 use super::commit::Record;
-use super::key::{SEGMENT, USAGE};
+use super::key::{PINNED, SEGMENT, USAGE};
+use super::snapshots::Snapshots;
 use super::tree::{Pointer, Version};
+use super::usage::Count;
 use super::{Key, State, Store, View};
 use crate::member::shard::MAX_SEGMENT;
 use crate::member::{SegmentId, envelope};
@@ -69,10 +71,14 @@ impl Store {
     /// After an error it has changed nothing.
     pub(super) fn load_catalog(&self, state: &mut State) -> Result<()> {
         let (view, mut counts) = (View::new(&self.tree, &self.log, state, None), Vec::new());
-        for entry in view.scan(Key::new(USAGE), &[USAGE]) {
-            let (key, live) = entry?;
-            counts.push((SegmentId(Key::split_number(&key)?.0), live));
+        for entry in view.scan::<Count>(Key::new(USAGE), &[USAGE]) {
+            let (key, count) = entry?;
+            counts.push((SegmentId(Key::split_number(&key)?.0), count));
         }
+        let (snapshots, must_recount) = Snapshots::load(&view)?;
+        let pinned = view.scan(Key::new(PINNED), &[PINNED]);
+        let pinned = pinned.map(|entry| self.segment(SegmentClass::Metadata, entry?.1));
+        let pinned = pinned.collect::<Result<Vec<_>>>()?;
         let records = view.scan(Key::new(SEGMENT), &[SEGMENT]);
         let segments = records.enumerate().map(|(count, entry)| {
             // No later call needs these nodes.
@@ -85,9 +91,19 @@ impl Store {
             let at = counts.binary_search_by_key(&segment.id(), |count| count.0);
             // The journal may have brought a newer record.
             if self.pool.catalog.get(segment.id()).is_none() {
-                state.usage.load(&segment, at.map_or(0, |at| counts[at].1));
+                state.usage.load(&segment, at.map(|at| counts[at].1).unwrap_or_default());
                 self.pool.catalog.adopt(segment);
             }
+        }
+        for segment in pinned.into_iter().filter(|it| snapshots.pins().contains_key(&it.id())) {
+            if self.pool.catalog.get(segment.id()).is_none() {
+                self.pool.catalog.adopt(segment);
+            }
+        }
+        state.snapshots = snapshots.into();
+        state.share();
+        if must_recount {
+            state.usage.doubt(SegmentId(0)..self.pool.catalog.next_id());
         }
         Ok(())
     }

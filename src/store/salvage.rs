@@ -115,6 +115,7 @@ impl Store {
         let mut draft = State { recent, frozen, tree, ..State::default() };
         if opening {
             self.load_catalog(&mut draft)?;
+            self.rediscover_kept(&draft.snapshots, &lost, evidence)?;
         }
         let mut txn = Txn::new(self, &mut draft, None);
         let salvage = self.account_for_links(&mut txn, lost, evidence)?;
@@ -138,6 +139,15 @@ impl Store {
             }
         }
         (state.recent, state.tree) = (draft.recent, draft.tree);
+        if opening {
+            state.snapshots = draft.snapshots;
+            state.share();
+            let shared = self.pool.catalog.range(..state.snapshots.boundary());
+            shared
+                .filter(|it| it.class == SegmentClass::Data)
+                .for_each(|it| state.usage.keep_all(&it));
+        }
+        self.record_snapshots(&mut state);
         state.improvised |= improvised && nodes > 0;
         commits.close_journal();
         (commits.unsaved, turn.failed) = (true, true);
@@ -170,7 +180,7 @@ impl Store {
         let spans = unplaced.iter().map(|it| it.1).chain(strays.iter().map(|it| it.at_most));
         let unknown: BTreeSet<_> =
             spans.filter(|&it| is_unknown(it)).map(|it| it.segment).collect();
-        for segment in self.pool.io.rediscover(&unknown, evidence)? {
+        for segment in self.pool.io.rediscover(&unknown, SegmentClass::Data, evidence)? {
             self.pool.catalog.install(segment.into());
         }
 
@@ -183,8 +193,7 @@ impl Store {
             strays.clear();
         }
         for Stray { at_most, .. } in &mut strays {
-            let length =
-                self.pool.catalog.get(at_most.segment).map(|it| it.layout().length() as u32);
+            let length = self.pool.catalog.get(at_most.segment).map(|it| it.length() as u32);
             at_most.length =
                 at_most.length.min(length.unwrap_or(u32::MAX).saturating_sub(at_most.offset));
         }

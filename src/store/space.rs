@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Store;
 use super::usage::SegmentUsage;
+use super::{State, Store};
 use crate::member::SegmentId;
-use crate::pool::{Error, Result, Segment};
+use crate::pool::{Error, Result, Segment, SegmentClass};
 
 /// Tiny segments are merged once there are more than this many.
 const MOST_TINY: usize = 32;
@@ -33,6 +33,14 @@ pub struct Victim {
 impl From<&SegmentUsage> for Victim {
     fn from(usage: &SegmentUsage) -> Self {
         Self { id: usage.id, live: usage.live }
+    }
+}
+
+impl State {
+    /// Room to write the whole tree again. To replace a node that a snapshot has frees nothing, so
+    /// those count twice.
+    fn tree_reserve(&self) -> u64 {
+        self.tree.live_bytes() + self.tree.pinned_bytes(self.snapshots.pins())
     }
 }
 
@@ -87,7 +95,7 @@ impl Store {
 
     /// Near the end of the space, a checkpoint needs what the last one freed, and exact figures.
     pub(super) fn make_room_for_tree(&self) {
-        let tree = self.state.read().tree.live_bytes();
+        let tree = self.state.read().tree_reserve();
         let tree = (tree as f64 * self.pool.placement().metadata_weight()) as u64;
         let mut has_garbage = true;
         while has_garbage && self.pool.placement().room() < 3 * tree {
@@ -100,7 +108,7 @@ impl Store {
     fn promised(&self) -> u64 {
         let (weight, state) = (self.pool.placement().metadata_weight(), self.state.read());
         let metadata =
-            (state.recent.bytes() + state.frozen.bytes()) as u64 / 2 + state.tree.live_bytes();
+            (state.recent.bytes() + state.frozen.bytes()) as u64 / 2 + state.tree_reserve();
         self.log.unsealed_bytes() + (metadata as f64 * weight) as u64
     }
 
@@ -109,7 +117,17 @@ impl Store {
         let garbage = self.state.read().usage.waste(&self.pool.catalog).gain as u64;
         let free = (self.pool.placement().room_for_all() + garbage).saturating_sub(self.promised());
         let state = self.state.read();
-        (state.usage.total() + state.tree.live_bytes(), free)
+        let nodes = match state.snapshots.pins().is_empty() {
+            true => state.tree.live_bytes(),
+            false => self.pool.catalog.length_of(SegmentClass::Metadata),
+        };
+        (state.usage.totals(&self.pool.catalog).packed + nodes, free)
+    }
+
+    /// The bytes of files and snapshots, over what they take before parity.
+    pub fn compression_ratio(&self) -> f64 {
+        let totals = self.state.read().usage.totals(&self.pool.catalog);
+        (totals.needed as f64 / totals.packed.max(1) as f64).max(1.0)
     }
 
     /// Whether less than this many hundredths of the volume are free.
@@ -146,7 +164,9 @@ impl Store {
     pub fn short_segments(&self, quiet: bool, skip: impl Fn(Victim) -> bool) -> Vec<Victim> {
         let (full, state) = (self.pool.placement().segment_bytes() as u64, self.state.read());
         let short = state.usage.shorter(&self.pool.catalog, (full / SHORT) as u32);
-        let mut usages: Vec<_> = short.filter(|usage| !skip(usage.into())).take(BATCH).collect();
+        let may_move =
+            |usage: &SegmentUsage| !state.usage.is_shared(usage.id) && !skip(usage.into());
+        let mut usages: Vec<_> = short.filter(may_move).take(BATCH).collect();
         drop(state);
         usages.sort_by_key(|usage| usage.id);
         let enough = if quiet { 2 * full / SHORT } else { MOST_SHORT * full };
@@ -178,7 +198,8 @@ impl Store {
         usages.iter().map(Victim::from).collect()
     }
 
+    /// With those that snapshots keep.
     pub fn live_bytes(&self, id: SegmentId) -> u64 {
-        self.state.read().usage.get(id).unwrap_or(0).into()
+        self.state.read().usage.count_of(id).unwrap_or_default().needed().into()
     }
 }

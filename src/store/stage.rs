@@ -8,7 +8,7 @@ use parking_lot::MutexGuard;
 use super::checkpoint::Turn;
 use super::{Store, Txn};
 use crate::member::SegmentId;
-use crate::pool::{Error, Result};
+use crate::pool::{Error, Level, Result};
 
 /// A sealed segment that is ready for links. What has none when this is dropped is dead.
 pub struct Staged<'a> {
@@ -19,13 +19,13 @@ pub struct Staged<'a> {
 }
 
 impl Store {
-    /// `bytes` must fit in a segment, and there must be some.
-    pub fn stage(&self, bytes: Vec<u8>) -> Result<Staged<'_>> {
+    /// `bytes` must fit in a segment, and there must be some. They are compressed at `level` at least.
+    pub fn stage(&self, bytes: Vec<u8>, level: Option<Level>) -> Result<Staged<'_>> {
         self.throttle()?;
         // It goes through the log, so that a checkpoint waits for it as for any other on its way.
         let no_cut = self.state.read();
         let segment =
-            self.is_writer().then(|| self.log.add_closed(bytes)).ok_or(Error::ReadOnly)?;
+            self.is_writer().then(|| self.log.add_closed(bytes, level)).ok_or(Error::ReadOnly)?;
         drop(no_cut);
         let sealed = self.log.seal_all(&[segment]);
         self.log.cancel(segment);

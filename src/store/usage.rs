@@ -1,15 +1,19 @@
 //! How many bytes of each data segment are still referred to, with totals and indexes.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use serde::de::{self, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 
 use crate::code::BLOCK;
-use crate::member::SegmentId;
+use crate::member::{SegmentId, envelope};
 use crate::pool::{Catalog, Segment};
 
 #[derive(Default)]
 pub struct Usage {
     segments: BTreeMap<SegmentId, Entry>,
-    total: u64,
+    totals: Totals,
     /// Those that were not sealed when the catalog was last asked. They are in no index or total below.
     unmeasured: BTreeSet<SegmentId>,
     waste: Waste,
@@ -18,24 +22,53 @@ pub struct Usage {
     sparse: BTreeSet<(u32, SegmentId)>,
     /// Counts that differ from the last checkpoint's.
     changed: BTreeSet<SegmentId>,
+    /// Snapshots share the segments before the second. Before the first, they surely need all that
+    /// the live files give up.
+    shared: (SegmentId, SegmentId),
+    /// Those that may count too many bytes as kept.
+    doubtful: BTreeSet<SegmentId>,
     /// Bytes given up since the last checkpoint.
     pub freed: u64,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Entry {
+pub struct Count {
     live: u32,
-    /// With the most that padding adds to the segments that its bytes would move to.
-    length: Option<(u32, u32)>,
+    /// At least the other bytes that snapshots need.
+    kept: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    count: Count,
+    size: Option<Size>,
+}
+
+#[derive(Clone, Copy)]
+struct Size {
+    /// The bytes that it holds, and what compression has made of them.
+    filled: u32,
+    payload: u32,
+    /// The most that padding adds to the segments that its bytes would move to.
+    padding: u32,
 }
 
 /// A data segment that is sealed.
 #[derive(Clone, Copy)]
 pub struct SegmentUsage {
     pub id: SegmentId,
+    /// With those that are kept.
     pub live: u64,
     pub length: u64,
+    payload: u64,
     padding: u64,
+}
+
+/// The bytes that the live files or snapshots need, and what those take.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub needed: u64,
+    pub packed: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -46,16 +79,51 @@ pub struct Waste {
     pub excess: i64,
 }
 
+impl Count {
+    pub fn needed(self) -> u32 {
+        self.live.saturating_add(self.kept)
+    }
+
+    /// Without kept bytes it is just the live ones, as in the first format.
+    pub fn encode(self) -> Vec<u8> {
+        let kept = (self.kept > 0).then(|| envelope::encode(&self.kept));
+        [envelope::encode(&self.live), kept.unwrap_or_default()].concat()
+    }
+}
+
+impl<'de> Deserialize<'de> for Count {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        struct Parts;
+
+        impl<'de> Visitor<'de> for Parts {
+            type Value = Count;
+
+            fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                out.write_str("a count of bytes")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Count, A::Error> {
+                let live = parts.next_element()?.ok_or(de::Error::invalid_length(0, &self))?;
+                Ok(Count { live, kept: parts.next_element().ok().flatten().unwrap_or(0) })
+            }
+        }
+
+        from.deserialize_tuple(2, Parts)
+    }
+}
+
 impl Entry {
-    fn of(segment: &Segment, live: u32) -> Self {
-        let padding = 2 * segment.code().data() * BLOCK;
-        Self { live, length: Some((segment.layout().length() as u32, padding as u32)) }
+    fn of(segment: &Segment, count: Count) -> Self {
+        let (packing, padding) = (segment.packing(), (2 * segment.code().data() * BLOCK) as u32);
+        let payload = packing.payload_length(segment.layout()) as u32;
+        let filled = packing.compressed.map_or(payload, |compressed| compressed.filled);
+        Self { count, size: Some(Size { filled, payload, padding }) }
     }
 
     fn usage(self, id: SegmentId) -> Option<SegmentUsage> {
-        let (length, padding) = self.length?;
-        let padding = if self.live == 0 { 0 } else { padding.into() };
-        Some(SegmentUsage { id, live: self.live.into(), length: length.into(), padding })
+        let (Size { filled, payload, padding }, live) = (self.size?, self.count.needed().into());
+        let padding = if live == 0 { 0 } else { padding.into() };
+        Some(SegmentUsage { id, live, length: filled.into(), payload: payload.into(), padding })
     }
 }
 
@@ -71,8 +139,13 @@ impl SegmentUsage {
         (self.live * 1024 / self.length) as u32
     }
 
+    /// About what this many of its bytes take.
+    pub fn packed(&self, bytes: u64) -> u64 {
+        bytes.min(self.length) * self.payload / self.length
+    }
+
     fn gain(&self) -> u64 {
-        self.length.saturating_sub(self.live + self.padding)
+        self.payload.saturating_sub(self.packed(self.live) + self.padding)
     }
 }
 
@@ -86,20 +159,67 @@ impl Waste {
 }
 
 impl Usage {
-    pub fn load(&mut self, segment: &Segment, live: u32) {
-        self.set(segment.id(), Some(Entry::of(segment, live)));
-        if live == 0 {
+    pub fn load(&mut self, segment: &Segment, count: Count) {
+        self.set(segment.id(), Some(Entry::of(segment, count)));
+        if count.needed() == 0 {
             self.changed.insert(segment.id());
         }
     }
 
     /// With no change, it just makes the segment known, so that it is found dead if it stays unused.
     pub fn adjust(&mut self, id: SegmentId, change: i64) {
-        let old = self.segments.get(&id).copied().unwrap_or_default();
+        let old = self.count_of(id).unwrap_or_default();
         let live = (i64::from(old.live) + change).clamp(0, u32::MAX.into()) as u32;
-        self.set(id, Some(Entry { live, ..old }));
-        self.freed += u64::from(old.live.saturating_sub(live));
-        self.changed.insert(id);
+        let kept = if self.is_shared(id) { old.needed().saturating_sub(live) } else { old.kept };
+        if kept > old.kept && id >= self.shared.0 {
+            self.doubtful.insert(id);
+        }
+        self.recount(id, Count { live, kept });
+    }
+
+    pub fn share(&mut self, surely_below: SegmentId, below: SegmentId) {
+        self.shared = (surely_below, below);
+    }
+
+    pub fn is_shared(&self, id: SegmentId) -> bool {
+        id < self.shared.1
+    }
+
+    /// Those of these that have kept bytes.
+    pub fn keeping(&self, ids: Range<SegmentId>) -> Vec<SegmentId> {
+        self.segments.range(ids).filter(|it| it.1.count.kept > 0).map(|it| *it.0).collect()
+    }
+
+    /// Asks for a recount of these.
+    pub fn doubt(&mut self, ids: Range<SegmentId>) {
+        self.doubtful.extend(self.keeping(ids));
+    }
+
+    /// For a shared segment whose count is lost.
+    pub fn keep_all(&mut self, segment: &Segment) {
+        let (id, live) = (segment.id(), self.get(segment.id()).unwrap_or(0));
+        self.recount(id, Count { live, kept: (segment.length() as u32).saturating_sub(live) });
+        self.doubtful.insert(id);
+    }
+
+    pub fn doubtful(&self) -> BTreeSet<SegmentId> {
+        self.doubtful.clone()
+    }
+
+    pub fn has_doubts(&self) -> bool {
+        !self.doubtful.is_empty()
+    }
+
+    /// No more than `most` of its bytes are needed, and perhaps just that many.
+    pub fn limit(&mut self, id: SegmentId, most: u32, is_exact: bool) {
+        if let Some(Count { live, .. }) =
+            self.count_of(id).filter(|it| it.kept > 0 && it.needed() > most)
+        {
+            self.recount(id, Count { live, kept: most.saturating_sub(live) });
+        }
+        if is_exact || self.count_of(id).is_none_or(|count| count.kept == 0) {
+            self.doubtful.remove(&id);
+        }
     }
 
     pub fn forget(&mut self, id: SegmentId) {
@@ -112,25 +232,34 @@ impl Usage {
     }
 
     pub fn note_sealed(&mut self, segment: &Segment) {
-        if let Some(live) = self.get(segment.id()) {
-            self.set(segment.id(), Some(Entry::of(segment, live)));
+        if let Some(count) = self.count_of(segment.id()) {
+            self.set(segment.id(), Some(Entry::of(segment, count)));
         }
     }
 
+    /// Its live bytes.
     pub fn get(&self, id: SegmentId) -> Option<u32> {
-        self.segments.get(&id).map(|entry| entry.live)
+        self.count_of(id).map(|count| count.live)
+    }
+
+    pub fn count_of(&self, id: SegmentId) -> Option<Count> {
+        self.segments.get(&id).map(|entry| entry.count)
     }
 
     pub fn of(&self, segment: &Segment) -> Option<SegmentUsage> {
-        Entry::of(segment, self.get(segment.id())?).usage(segment.id())
+        Entry::of(segment, self.count_of(segment.id())?).usage(segment.id())
     }
 
     pub fn ids(&self) -> impl Iterator<Item = SegmentId> {
         self.segments.keys().copied()
     }
 
-    pub fn total(&self) -> u64 {
-        self.total
+    pub fn totals(&self, catalog: &Catalog) -> Totals {
+        let mut totals = self.totals;
+        for usage in self.unindexed(catalog) {
+            totals.packed = totals.packed.saturating_sub(usage.live) + usage.packed(usage.live);
+        }
+        totals
     }
 
     pub fn waste(&self, catalog: &Catalog) -> Waste {
@@ -158,12 +287,19 @@ impl Usage {
     }
 
     /// Hands the changed counts to a checkpoint. If it fails, it calls `adjust` on each again.
-    pub fn take_changes(&mut self) -> Vec<(SegmentId, u32)> {
+    pub fn take_changes(&mut self) -> Vec<(SegmentId, Count)> {
         self.freed = 0;
         std::mem::take(&mut self.changed)
             .into_iter()
-            .map(|id| (id, self.get(id).unwrap_or(0)))
+            .map(|id| (id, self.count_of(id).unwrap_or_default()))
             .collect()
+    }
+
+    fn recount(&mut self, id: SegmentId, count: Count) {
+        let old = self.segments.get(&id).copied().unwrap_or_default();
+        self.set(id, Some(Entry { count, ..old }));
+        self.freed += u64::from(old.count.needed().saturating_sub(count.needed()));
+        self.changed.insert(id);
     }
 
     fn indexed(&self, id: SegmentId) -> Option<SegmentUsage> {
@@ -190,7 +326,10 @@ impl Usage {
             assert!(changed, "an index of the usage is out of step");
         }
         let sign = if is_in { 1 } else { -1 };
-        self.total = self.total.strict_add_signed(sign * i64::from(entry.live));
+        let needed = u64::from(entry.count.needed());
+        let packed = entry.usage(id).map_or(needed, |usage| usage.packed(needed));
+        self.totals.needed = self.totals.needed.strict_add_signed(sign * needed as i64);
+        self.totals.packed = self.totals.packed.strict_add_signed(sign * packed as i64);
         let Some(usage) = entry.usage(id) else { return keep(&mut self.unmeasured, id, is_in) };
         self.waste.add(usage, sign);
         if usage.live > 0 {

@@ -5,7 +5,8 @@ use std::iter;
 use serde::de::DeserializeOwned;
 
 use super::log::Log;
-use super::tree::{Cursor, Fetched, Tree};
+use super::memtable::Memtable;
+use super::tree::{Cursor, Fetched, Tree, Version};
 use super::{Key, Pinned, Span, State};
 use crate::member::{SegmentId, envelope};
 use crate::pool::{Error, Result};
@@ -14,7 +15,9 @@ use crate::pool::{Error, Result};
 pub struct View<'a> {
     tree: &'a Tree,
     log: &'a Log,
-    state: &'a State,
+    version: &'a Version,
+    /// The newer first.
+    changes: [&'a Memtable; 2],
     /// `None` where no lock is held, and nodes are read from the members as they are needed.
     fetched: Option<&'a Fetched>,
 }
@@ -30,7 +33,12 @@ impl<'a> View<'a> {
         state: &'a State,
         fetched: Option<&'a Fetched>,
     ) -> Self {
-        Self { tree, log, state, fetched }
+        Self { tree, log, version: &state.tree, changes: [&state.recent, &state.frozen], fetched }
+    }
+
+    pub(super) fn of_version(tree: &'a Tree, log: &'a Log, version: &'a Version) -> Self {
+        static UNCHANGED: Memtable = Memtable::EMPTY;
+        Self { tree, log, version, changes: [&UNCHANGED; 2], fetched: None }
     }
 
     /// Fails if some node was not in memory, so that the result will be dropped and the closure run
@@ -40,9 +48,9 @@ impl<'a> View<'a> {
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
-        match self.state.recent.get(key).or_else(|| self.state.frozen.get(key)) {
+        match self.changes.iter().find_map(|memtable| memtable.get(key)) {
             Some(value) => value.map(decode).transpose(),
-            None => self.tree.get(&self.state.tree, key, self.fetched, decode),
+            None => self.tree.get(self.version, key, self.fetched, decode),
         }
     }
 
@@ -52,10 +60,9 @@ impl<'a> View<'a> {
         prefix: Key,
         start: &[u8],
     ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T> {
-        let mut layers = [&self.state.recent, &self.state.frozen]
-            .map(|memtable| memtable.from(start).peekable());
+        let mut layers = self.changes.map(|memtable| memtable.from(start).peekable());
         let mut cursor =
-            Some(Cursor::new(self.tree, &self.state.tree, start, prefix.clone(), self.fetched));
+            Some(Cursor::new(self.tree, self.version, start, prefix.clone(), self.fetched));
         let mut step = move || {
             let Some(tree) = &mut cursor else { return Ok(None) };
             loop {

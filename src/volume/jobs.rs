@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::snapshots::Schedule;
 use super::{Duty, Volume};
 use crate::fs::Result;
 use crate::repair::{Policy, Task, moves_pending};
@@ -49,6 +50,7 @@ pub fn all(volume: &Volume) -> Vec<Job> {
         job("commit", commit),
         Job { wake: store.wants_checkpoint.clone(), ..job("checkpoint", checkpoint) },
         job("reclaim", reclaim),
+        snapshot(),
         repair(volume),
     ]
 }
@@ -143,6 +145,7 @@ fn reclaim(volume: &Volume) -> Duration {
     volume.pool().io.collect_garbage();
     let (started, finished) = (now(volume), volume.fs.finish_all());
     let finished = volume.fs.review_damage().and(finished);
+    let finished = volume.fs.store().recount().map_err(Into::into).and(finished);
     // Order comes first: compaction would move the rest of a file that is half done, and so twice.
     let is_repairing = volume.progress.current().is_some_and(|job| job.task == Task::Repair);
     let bytes = 2 * volume.pool().placement().segment_bytes() as u64;
@@ -158,6 +161,14 @@ fn reclaim(volume: &Volume) -> Duration {
         Ok(false) => ((now(volume) - started) * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
         Err(_) => RETRY_AFTER,
     }
+}
+
+fn snapshot() -> Job {
+    let mut schedule = Schedule::default();
+    job("snapshot", move |volume| {
+        let followed = if volume.fs.store().is_writer() { schedule.follow(volume) } else { Ok(()) };
+        volume.stalls.check(Duty::Snapshot, followed).map_or(RETRY_AFTER, |()| PROBE_EVERY)
+    })
 }
 
 /// Repair first, then moves, then scrub.

@@ -10,6 +10,7 @@ mod jobs;
 mod repairs;
 mod report;
 mod scheduler;
+mod snapshots;
 mod stalls;
 mod status;
 
@@ -29,6 +30,7 @@ use events::Lookout;
 pub use events::{Event, Happening};
 pub use report::{Condition, MemberStatus, Status};
 pub use scheduler::Scheduler;
+pub use snapshots::SnapshotStatus;
 use stalls::Stalls;
 pub use stalls::{Duty, Stall};
 
@@ -133,6 +135,16 @@ impl Volume {
     fn health(&self, members: &Members) -> Health {
         let damaged_files = self.fs.damaged_count() as u64;
         Health { damaged_files, ..Health::of(members, &self.pool().catalog) }
+    }
+
+    /// Sets all of these durably, or none. Returns the settings that then hold.
+    pub fn set(&self, pairs: &[(String, String)]) -> Result<Vec<(String, String)>> {
+        if !pairs.is_empty() {
+            self.pool().check_upgraded("a setting")?;
+            self.pool().roots.set_properties(pairs)?;
+            self.fs.store().checkpoint()?;
+        }
+        Ok(self.pool().roots.properties().pairs())
     }
 
     pub fn totals(&self) -> Totals {

@@ -1,5 +1,7 @@
 //! What a volume says of itself. The fields are those of `status --json`.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::stalls::Stall;
@@ -35,6 +37,16 @@ pub struct Status {
     /// What the volume uses that the first release lacks.
     #[serde(default)]
     pub features: Vec<String>,
+    #[serde(default)]
+    pub encrypted: bool,
+    /// As `mendfs set` shows them.
+    #[serde(default)]
+    pub settings: BTreeMap<String, String>,
+    /// The bytes of files and snapshots, over what they take before parity.
+    #[serde(default)]
+    pub compression_ratio: f64,
+    #[serde(default)]
+    pub snapshots: usize,
     pub can_lose: usize,
     pub read_only: bool,
     pub kernel: String,

@@ -21,6 +21,8 @@ pub enum Duty {
     Scrub,
     /// Finishing deletions, and compacting.
     Reclaim,
+    /// Following the schedule of snapshots.
+    Snapshot,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,8 +67,15 @@ impl Stalls {
 }
 
 impl Duty {
-    pub const ALL: [Self; 6] =
-        [Self::Write, Self::Save, Self::Repair, Self::Move, Self::Scrub, Self::Reclaim];
+    pub const ALL: [Self; 7] = [
+        Self::Write,
+        Self::Save,
+        Self::Repair,
+        Self::Move,
+        Self::Scrub,
+        Self::Reclaim,
+        Self::Snapshot,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -76,6 +85,7 @@ impl Duty {
             Self::Move => "move",
             Self::Scrub => "scrub",
             Self::Reclaim => "reclaim",
+            Self::Snapshot => "snapshot",
         }
     }
 }
@@ -89,6 +99,7 @@ impl fmt::Display for Stall {
             Duty::Move => "shards cannot move yet",
             Duty::Scrub => "cannot scrub yet",
             Duty::Reclaim => "cannot free space yet",
+            Duty::Snapshot => "cannot follow the schedule of snapshots",
         };
         write!(f, "{what}: {}", self.reason)
     }

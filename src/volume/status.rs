@@ -40,6 +40,8 @@ impl Volume {
         status.stalled = self.stalled(&status);
         let writes = status.stalled.iter().all(|stall| stall.job > Duty::Save);
         status.state = Condition::of(&members, &health, writes && !pool.roots.awaits_members());
+        status.compression_ratio = self.fs.store().compression_ratio();
+        status.snapshots = self.fs.store().snapshots().iter().len();
         status.user_written_bytes = self.fs.written_bytes();
         (status.used_bytes, status.free_bytes) = self.fs.store().used_and_free();
         if status.state != Condition::Unavailable
@@ -85,6 +87,7 @@ impl Volume {
             Duty::Move => status.rearranging,
             Duty::Scrub => self.is_scrub_due(),
             Duty::Reclaim => true,
+            Duty::Snapshot => !self.pool().roots.properties().snapshots.is_empty(),
         };
         let reason = |job| match job {
             Duty::Reclaim if status.read_only => None,
@@ -146,7 +149,11 @@ impl Status {
             follows_members: members.scheme().follows_members,
             metadata_data: tree_code.data(),
             metadata_parity: tree_code.parity(),
-            features: members.scheme().features(),
+            features: pool.roots.features().into_iter().map(|it| it.name().into()).collect(),
+            encrypted: members.scheme().encrypted,
+            settings: pool.roots.properties().pairs().into_iter().collect(),
+            compression_ratio: 1.0,
+            snapshots: 0,
             damaged_files: health.damaged_files,
             listing: members.is_being_listed() && health.segments > PAGE_NAMES as u64,
             can_lose: health.can_lose,

@@ -34,6 +34,7 @@ pub struct Outcome {
 
 struct Copier<'a> {
     fs: &'a Filesystem,
+    top: Ino,
     to: &'a Path,
     /// The first copy of each file that has several names.
     linked: HashMap<Ino, PathBuf>,
@@ -47,8 +48,8 @@ struct Copier<'a> {
 }
 
 /// Whether this entry of the destination's top may be from an earlier run.
-pub fn may_have_made(fs: &Filesystem, name: &OsStr, status: &Metadata) -> bool {
-    let ino = fs.find(Ino::ROOT, name.as_bytes()).ok().flatten();
+pub fn may_have_made(fs: &Filesystem, top: Ino, name: &OsStr, status: &Metadata) -> bool {
+    let ino = fs.find(top, name.as_bytes()).ok().flatten();
     match ino.and_then(|ino| fs.attributes(ino).ok()) {
         Some(inode) if inode.kind() == Kind::Directory => status.is_dir(),
         Some(inode) => is_copy(status, &inode),
@@ -61,11 +62,12 @@ pub fn may_have_made(fs: &Filesystem, name: &OsStr, status: &Metadata) -> bool {
 }
 
 /// It replaces nothing in `to` but its own partial copies, and fails only if that can take nothing more.
-pub fn copy(fs: &Filesystem, to: &Path) -> io::Result<Outcome> {
-    let top = File::open(to)?;
+pub fn copy(fs: &Filesystem, top: Ino, to: &Path) -> io::Result<Outcome> {
+    let destination = File::open(to)?;
     open_up(to)?;
     let mut copier = Copier {
         fs,
+        top,
         to,
         linked: HashMap::new(),
         directories: Vec::new(),
@@ -75,12 +77,12 @@ pub fn copy(fs: &Filesystem, to: &Path) -> io::Result<Outcome> {
         outcome: Outcome::default(),
     };
     // What has been copied is worth keeping, also when the destination is full.
-    let walked = fs.walk(|name, found| copier.visit(name, found.ok()));
+    let walked = fs.walk(top, |name, found| copier.visit(name, found.ok()));
     walked.and(copier.publish()).and(copier.staging.finish())?;
     while let Some((name, ino, inode)) = copier.directories.pop() {
         copier.copy_attributes(&name, &to.join(&name), ino, &inode);
     }
-    rustix::fs::syncfs(top)?;
+    rustix::fs::syncfs(destination)?;
     Ok(copier.outcome)
 }
 
@@ -124,7 +126,7 @@ impl Copier<'_> {
                 DirBuilder::new().mode(0o700).create(&path)?
             }
             Some(status)
-                if inode.kind() == Kind::Directory && (status.is_dir() || ino == Ino::ROOT) =>
+                if inode.kind() == Kind::Directory && (status.is_dir() || ino == self.top) =>
             {
                 open_up(&path)?
             }
@@ -231,7 +233,7 @@ impl Copier<'_> {
         });
         let paths = names.map(|name| (self.to.join(&name), name));
         paths
-            .filter(|(path, name)| !self.partial.contains(path) && !has(self.fs, name))
+            .filter(|(path, name)| !self.partial.contains(path) && !has(self.fs, self.top, name))
             .map(|it| it.0)
     }
 
@@ -266,9 +268,9 @@ fn staging_name(fs: &Filesystem) -> PathBuf {
     format!(".mendfs-extract-{}", fs.pool().volume()).into()
 }
 
-fn has(fs: &Filesystem, name: &Path) -> bool {
+fn has(fs: &Filesystem, top: Ino, name: &Path) -> bool {
     let below = |ino, name: &OsStr| fs.find(ino, name.as_bytes()).ok().flatten();
-    name.iter().try_fold(Ino::ROOT, below).is_some()
+    name.iter().try_fold(top, below).is_some()
 }
 
 /// As rsync tells by default. Some filesystems keep times only to two seconds.

@@ -8,9 +8,9 @@ use std::ffi::OsString;
 use std::fs;
 use std::path::PathBuf;
 
-use super::members::{self, Connector, KeyFile};
-use super::{Exit, Failure, Result, print};
-use crate::fs::Filesystem;
+use super::members::{self, Connector, Keys};
+use super::{Exit, Failure, Result, print, snapshot};
+use crate::fs::{Filesystem, Ino};
 use crate::member::{Access, Address};
 use crate::pool::{Depth, Evidence, Settings};
 use crate::volume::{Options, Volume};
@@ -19,8 +19,9 @@ use copier::Outcome;
 /// Copy out everything that is readable, without mounting and without writing to the members
 #[derive(clap::Args)]
 #[command(after_help = "\
-Example:
+Examples:
   mendfs extract --to rescued disks/{1..6}
+  mendfs extract --snapshot monday --to rescued disks/{1..6}
 
 What cannot be read is listed, and the exit code is then 3. What is left of such a file is saved
 as NAME.partial, with holes for the parts that are lost. What the destination does not take is
@@ -31,8 +32,11 @@ pub struct Extract {
     /// A missing or empty directory, or that of an earlier run
     #[arg(long, value_name = "DIRECTORY")]
     to: PathBuf,
+    /// Copy this snapshot in place of the live files
+    #[arg(long, value_name = "NAME", value_parser = snapshot::name)]
+    snapshot: Option<String>,
     #[command(flatten)]
-    key: KeyFile,
+    keys: Keys,
     /// A directory, mend://HOST:PORT or s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "MEMBER")]
     members: Vec<OsString>,
@@ -42,18 +46,22 @@ impl Extract {
     pub fn run(self) -> Result<Exit> {
         let named = members::parse(&self.members)?;
         let settings =
-            Connector::new(&self.key)?.settings(&named, Access::Read, "mendfs extract")?;
+            Connector::new(&self.keys)?.settings(&named, Access::Read, "mendfs extract")?;
         let settings = Settings { evidence: Evidence::Unreadable, ..settings };
         let volume = Volume::open(members::find(&settings, &named)?.free()?, Options::default())?;
+        self.keys.passphrase.check_used_by(volume.pool())?;
         volume.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         volume.pool().prober.probe(Depth::Full);
         volume.fs.store().salvage(Evidence::Unreadable)?;
-        self.prepare_destination(&volume.fs)?;
-        let outcome = copier::copy(&volume.fs, &self.to).map_err(Failure::at(self.to.display()))?;
+        let snapshot = self.snapshot.as_ref().map(|name| volume.fs.find_snapshot(name));
+        let top = snapshot.transpose()?.map_or(Ino::ROOT, Ino::top_of);
+        self.prepare_destination(&volume.fs, top)?;
+        let outcome =
+            copier::copy(&volume.fs, top, &self.to).map_err(Failure::at(self.to.display()))?;
         self.report(&outcome)
     }
 
-    fn prepare_destination(&self, volume: &Filesystem) -> Result<()> {
+    fn prepare_destination(&self, volume: &Filesystem, top: Ino) -> Result<()> {
         let destination = Address::parse(self.to.as_os_str())?;
         let Some(path) = destination.directory() else {
             return Err(Failure::usage(format!("--to takes a directory, not {destination}")));
@@ -71,7 +79,9 @@ impl Extract {
             .and_then(|()| fs::read_dir(&self.to))
             .map_err(Failure::at(self.to.display()))?;
         let is_ours = |entry: &fs::DirEntry| {
-            entry.metadata().is_ok_and(|it| copier::may_have_made(volume, &entry.file_name(), &it))
+            entry
+                .metadata()
+                .is_ok_and(|it| copier::may_have_made(volume, top, &entry.file_name(), &it))
         };
         if entries.flatten().any(|entry| !is_ours(&entry)) {
             return Err(Failure::new(format!(

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::create::Shape;
-use super::members::{self, Connector, KeyFile};
+use super::members::{self, Connector, Keys};
 use super::{Exit, Failure, Result, values};
 use crate::daemon::control::{Request, Server, Vet};
 use crate::daemon::fork::{self, Ready, Side};
@@ -65,7 +65,7 @@ pub struct Mount {
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     member_deadline: Option<Duration>,
     #[command(flatten)]
-    key: KeyFile,
+    keys: Keys,
     /// The directory where the files appear
     mountpoint: PathBuf,
     /// A directory, mend://HOST:PORT or s3://BUCKET/PREFIX
@@ -93,6 +93,7 @@ impl Mount {
         if self.member_deadline.is_some_and(|time| !(1..=3600).contains(&time.as_secs())) {
             return Err(Failure::usage("--member-deadline must be from 1s to 1h"));
         }
+        self.shape.properties()?;
         // Before any path is looked at: a process cannot end while a look at a hung disk is stuck.
         let ready = match self.foreground {
             true => Ready::Foreground,
@@ -115,7 +116,7 @@ impl Mount {
         let spawner = spawner.transpose().map_err(Failure::at("cannot watch for events"))?;
         let limits = Limits::raise();
 
-        let mut connector = Connector::new(&self.key)?;
+        let mut connector = Connector::new(&self.keys)?;
         connector.deadline = self.member_deadline.unwrap_or(connector.deadline);
         let access = if fuse_options.read_only { Access::Read } else { Access::Write };
         let doing = format!("the mount at {}", point.display());
@@ -152,7 +153,7 @@ impl Mount {
         let may_create = self.create && settings.access == Access::Write;
         let volume = match members::find(&settings, named) {
             Err(pool::Error::NoVolume(_)) if may_create => {
-                return self.shape.create(settings, options, named);
+                return self.shape.create(&self.keys, settings, options, named);
             }
             Err(error @ pool::Error::NoVolume(_)) => {
                 return Err(Failure::new(format!(
@@ -161,10 +162,19 @@ impl Mount {
             }
             // There are labels and no root. Creating goes on only if there is nothing else either.
             Err(error @ pool::Error::Unavailable { .. }) if may_create => {
-                return self.shape.create(settings, options, named).map_err(|_| error.into());
+                return self
+                    .shape
+                    .create(&self.keys, settings, options, named)
+                    .map_err(|_| error.into());
             }
-            found => Volume::open(found?.free()?, options)?,
+            found => {
+                let opened = found?.free()?;
+                self.keys.passphrase.check_used_by(&opened.pool)?;
+                self.shape.check_encryption(&opened.pool)?;
+                Volume::open(opened, options)?
+            }
         };
+        volume.pool().roots.override_properties(self.shape.properties()?);
         self.warn(&volume);
         Ok(volume)
     }

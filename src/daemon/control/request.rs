@@ -45,6 +45,10 @@ pub enum Request {
     /// Takes only the parity of the code.
     FollowMembers(Code),
     Upgrade,
+    Set(Vec<(String, String)>),
+    TakeSnapshot(Option<String>),
+    ListSnapshots,
+    DeleteSnapshots(Vec<String>),
 }
 
 pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
@@ -74,5 +78,9 @@ pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
             json!(volume.rearrange(false, |pool| pool.reshape(code, true))?)
         }
         Request::Upgrade => json!(volume.upgrade()?),
+        Request::Set(pairs) => json!(volume.set(&pairs)?),
+        Request::TakeSnapshot(name) => json!(volume.fs.take_snapshot(name.as_deref(), None)?),
+        Request::ListSnapshots => json!(volume.list_snapshots()),
+        Request::DeleteSnapshots(names) => json!(volume.delete_snapshots(&names)?),
     })
 }

@@ -25,6 +25,7 @@ pub type Runs = Vec<(ShardIndex, Arc<Run>)>;
 /// It does not keep the segment alive. Dropping it frees its memory.
 pub struct Readahead {
     key: SegmentKey,
+    /// Of the payload.
     bytes: Range<usize>,
     rows: Range<u64>,
     wanted: ShardSet,
@@ -41,10 +42,22 @@ impl Readahead {
 impl SegmentIo {
     /// Starts to fetch these bytes. `None` if there is no memory for them now, or no way to read them.
     pub fn read_ahead(&self, segment: &Segment, bytes: Range<usize>) -> Option<Arc<Readahead>> {
-        if bytes.is_empty() || bytes.end > segment.layout().length() {
+        if bytes.is_empty() || bytes.end > segment.length() {
             return None;
         }
-        let (shards, rows) = segment.layout().cover(&bytes);
+        let Some(compressed) = segment.packing().compressed else {
+            return self.read_payload_ahead(segment, bytes);
+        };
+        self.read_payload_ahead(segment, self.table(segment, compressed).ok()?.locate(&bytes))
+    }
+
+    pub(super) fn read_payload_ahead(
+        &self,
+        segment: &Segment,
+        bytes: Range<usize>,
+    ) -> Option<Arc<Readahead>> {
+        let (shards, rows) =
+            segment.layout().cover(&segment.packing().blocks().coded(bytes.clone()));
         let (key, wanted) = (segment.coding.key, shards.map(ShardIndex).collect());
         let ahead = Readahead { key, bytes, rows, wanted, runs: Mutex::default() };
         let (members, none) = (self.membership.snapshot(), ShardSet::default());

@@ -26,8 +26,9 @@ fn is_gone(members: &Members, member: &MemberState) -> bool {
 }
 
 impl SegmentIo {
-    /// Whether some of these bytes are lost. There must be some, and all within the segment.
+    /// Whether some of these bytes of the payload are lost. There must be some, and none past its end.
     pub fn is_lost(&self, segment: &Segment, bytes: Range<usize>, evidence: Evidence) -> bool {
+        let bytes = segment.packing().blocks().coded(bytes);
         // Damage that the first try finds changes the volume's health, and so spoils that try.
         (0..2).any(|_| self.prove_loss(segment, bytes.clone(), evidence))
     }
@@ -41,6 +42,7 @@ impl SegmentIo {
             let (index, row) = segment.layout().locate(start);
             let mut rows = Rows::new(self, segment, row..row + 1, Class::Foreground);
             rows.gather([(index, row)].into_iter());
+            rows.authenticate();
             let has_answered = |(index, id)| {
                 let Some(io) = members.get(id).and_then(|it| it.readable(Class::Foreground)) else {
                     return true;

@@ -2,7 +2,9 @@
 
 mod ahead;
 mod faults;
+mod forgery;
 mod garbage;
+mod inflate;
 mod lateness;
 mod loss;
 mod read;
@@ -15,6 +17,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::catalog::Catalog;
+use super::crypto::BlockCipher;
+use super::error::{Error, Result};
 use super::membership::Membership;
 use super::roots::Roots;
 use super::segment::Segment;
@@ -24,6 +28,7 @@ use crate::member;
 pub use ahead::Readahead;
 use faults::Faults;
 use garbage::Deletions;
+use inflate::Tables;
 pub use rows::Rows;
 
 pub struct SegmentIo {
@@ -33,6 +38,7 @@ pub struct SegmentIo {
     roots: Arc<Roots>,
     faults: Arc<Faults>,
     deletions: Deletions,
+    tables: Tables,
     editions: Mutex<fastrand::Rng>,
     /// Held while a segment gets its members, so that the next one knows of the room that it takes.
     placing: Mutex<()>,
@@ -49,6 +55,7 @@ impl SegmentIo {
             settings: settings.clone(),
             faults: Arc::new(Faults::new(membership.clone(), catalog.clone())),
             deletions: Deletions::default(),
+            tables: Tables::default(),
             placing: Mutex::default(),
             editions: Mutex::new(fastrand::Rng::with_seed(settings.seed).fork()),
             membership,
@@ -60,5 +67,14 @@ impl SegmentIo {
     /// Takes note of a shard that could not be read, so that reads avoid it and repair rewrites it.
     pub fn read_failed(&self, segment: &Segment, index: ShardIndex, error: member::Error) {
         self.faults.read_failed(segment, index, error);
+    }
+
+    /// `None` unless the segment is encrypted.
+    fn cipher(&self, segment: &Segment) -> Result<Option<BlockCipher>> {
+        match (self.settings.keyring.key(), segment.packing().encrypted) {
+            (Some(key), Some(encrypted)) => Ok(Some(BlockCipher::new(key, &encrypted))),
+            (None, None) => Ok(None),
+            _ => Err(Error::corrupt("a segment is not encrypted as the volume is")),
+        }
     }
 }

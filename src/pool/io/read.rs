@@ -8,6 +8,7 @@ use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::Class;
 use crate::member::shard::{Digest, FRAME, HEADER};
 use crate::member::{self, Member};
+use crate::pool::crypto::BlockCipher;
 use crate::pool::error::{Error, Result};
 use crate::pool::segment::Segment;
 
@@ -28,26 +29,57 @@ impl SegmentIo {
         &self,
         ahead: &[Arc<Readahead>],
         segment: &Segment,
+        offset: usize,
+        out: &mut [u8],
+    ) -> Result<()> {
+        for (offset, step) in (offset..).step_by(STEP).zip(out.chunks_mut(STEP)) {
+            self.unpack(ahead, segment, offset, step).or_else(|error| {
+                // The segment may have moved off members that have since left the volume.
+                // If it has been cleaned instead, it may now have zeros for these bytes.
+                let moved = self.catalog.get(segment.id()).filter(|now| {
+                    !ptr::eq(&**now, segment)
+                        && now.packing().compressed == segment.packing().compressed
+                });
+                moved.map_or(Err(error), |moved| self.unpack(&[], &moved, offset, step))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn unpack(
+        &self,
+        ahead: &[Arc<Readahead>],
+        segment: &Segment,
+        offset: usize,
+        out: &mut [u8],
+    ) -> Result<()> {
+        if offset.saturating_add(out.len()) > segment.length() {
+            let id = segment.id();
+            return Err(Error::corrupt(format!("a reference past the end of segment {id}")));
+        }
+        match segment.packing().compressed {
+            Some(compressed) => self.inflate(ahead, (segment, compressed), offset, out),
+            None => self.read_payload(ahead, segment, offset, out),
+        }
+    }
+
+    /// The bytes must be within the payload.
+    pub(super) fn read_payload(
+        &self,
+        ahead: &[Arc<Readahead>],
+        segment: &Segment,
         mut offset: usize,
         mut out: &mut [u8],
     ) -> Result<()> {
-        if offset.saturating_add(out.len()) > segment.layout().length() {
-            return Err(Error::corrupt(format!(
-                "a reference past the end of segment {}",
-                segment.id()
-            )));
-        }
+        let cipher = self.cipher(segment)?;
         while !out.is_empty() {
             let ahead = ahead.iter().find_map(|it| Some((&**it, it.reach(segment, offset)?)));
-            let length = ahead.map_or(STEP, |(_, end)| STEP.min(end - offset)).min(out.len());
+            // The edges of chunks make a step a little longer.
+            let length = ahead.map_or(out.len(), |(_, end)| out.len().min(end - offset));
             let step;
-            (step, out) = out.split_at_mut(length);
-            self.read_step(ahead.map(|it| it.0), segment, offset, step).or_else(|error| {
-                // The segment may have moved off members that have since left the volume.
-                let moved = self.catalog.get(segment.id()).filter(|now| !ptr::eq(&**now, segment));
-                moved.map_or(Err(error), |moved| self.read_step(None, &moved, offset, step))
-            })?;
-            offset += length;
+            (step, out) = out.split_at_mut(if length < 2 * STEP { length } else { STEP });
+            self.read_step(ahead.map(|it| it.0), segment, cipher.as_ref(), offset, step)?;
+            offset += step.len();
         }
         Ok(())
     }
@@ -56,30 +88,46 @@ impl SegmentIo {
         &self,
         ahead: Option<&Readahead>,
         segment: &Segment,
+        cipher: Option<&BlockCipher>,
         offset: usize,
         out: &mut [u8],
     ) -> Result<()> {
-        let starts = (offset - offset % BLOCK..offset + out.len()).step_by(BLOCK);
-        let blocks: Vec<(ShardIndex, u64)> =
-            starts.clone().map(|start| segment.layout().locate(start)).collect();
+        let (blocks, end) = (segment.packing().blocks(), offset + out.len());
+        let numbers = blocks.holding(offset)..=blocks.holding(end - 1);
+        let places: Vec<(ShardIndex, u64)> =
+            numbers.clone().map(|number| segment.layout().locate(number * BLOCK)).collect();
         let (first, last) =
-            blocks.iter().fold((u64::MAX, 0), |(a, b), it| (a.min(it.1), b.max(it.1)));
-        let wanted = blocks.iter().map(|block| block.0).collect();
+            places.iter().fold((u64::MAX, 0), |(a, b), it| (a.min(it.1), b.max(it.1)));
+        let wanted = places.iter().map(|place| place.0).collect();
         let arrived = ahead.map(|ahead| self.await_runs(segment, ahead, wanted, last + 1));
         let mut rows = Rows::new(self, segment, first..last + 1, Class::Foreground)
             .after(arrived.unwrap_or_default());
-        rows.gather(blocks.iter().copied());
+        rows.gather(places.iter().copied());
 
-        for (start, &(index, row)) in starts.zip(&blocks) {
-            let Some(block) = rows.block(index, row) else {
+        for (number, &(index, row)) in numbers.zip(&places) {
+            let start = blocks.capacity(number);
+            let (from, to) = (start.max(offset), blocks.capacity(number + 1).min(end));
+            let part = &mut out[from - offset..to - offset];
+            let mut take = |rows: &Rows<'_>| match (rows.block(index, row), cipher) {
+                (Some(block), Some(cipher)) => cipher.decrypt(number, block, from - start, part),
+                (Some(block), None) => {
+                    part.copy_from_slice(&block[from - start..to - start]);
+                    true
+                }
+                (None, _) => false,
+            };
+            if take(&rows) {
+                continue;
+            } else if rows.block(index, row).is_some() {
+                rows.authenticate();
+            }
+            if !take(&rows) {
                 return Err(self.membership.snapshot().unavailable(format!(
                     "segment {} cannot be read: row {row} has fewer than {} good shards",
                     segment.id(),
                     segment.code().data()
                 )));
-            };
-            let (from, to) = (start.max(offset), (start + BLOCK).min(offset + out.len()));
-            out[from - offset..to - offset].copy_from_slice(&block[from - start..to - start]);
+            }
         }
         Ok(())
     }

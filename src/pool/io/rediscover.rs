@@ -3,14 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{SegmentIo, write};
+use super::{Rows, SegmentIo, write};
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::Class;
 use crate::member::shard::{Coding, Digest, HEADER};
 use crate::member::{self, Member, MemberId, Name, SegmentId, SegmentKey};
+use crate::pool::compression::{self, Compressed};
+use crate::pool::crypto::Encrypted;
 use crate::pool::error::{Error, Result};
 use crate::pool::membership::MemberState;
-use crate::pool::segment::{Segment, SegmentClass, SegmentRecord, ShardSet};
+use crate::pool::packing::Packing;
+use crate::pool::scheme::Feature;
+use crate::pool::segment::{Segment, SegmentClass, SegmentRecord};
 use crate::pool::settings::Evidence;
 
 /// Stands for the member of a shard that was not found. No member has this id.
@@ -24,6 +28,7 @@ impl SegmentIo {
     pub fn rediscover(
         &self,
         ids: &BTreeSet<SegmentId>,
+        class: SegmentClass,
         evidence: Evidence,
     ) -> Result<Vec<Segment>> {
         let mut found: BTreeMap<SegmentId, BTreeMap<SegmentKey, Found>> = BTreeMap::new();
@@ -51,7 +56,7 @@ impl SegmentIo {
         let mut segments = Vec::new();
         for editions in found.into_values() {
             let editions =
-                editions.into_iter().map(|(key, found)| self.edition(key, &found, evidence));
+                editions.into_iter().map(|(key, found)| self.edition(key, class, &found, evidence));
             let editions = editions.filter_map(Result::transpose).collect::<Result<Vec<_>>>()?;
             segments.extend(self.choose_edition(editions, evidence).transpose()?);
         }
@@ -66,10 +71,11 @@ impl SegmentIo {
         Ok(segments)
     }
 
-    /// `None` if no header can be read.
+    /// `None` if no header can be read, or nothing says how it is packed.
     fn edition(
         &self,
         key: SegmentKey,
+        class: SegmentClass,
         found: &Found,
         evidence: Evidence,
     ) -> Result<Option<Segment>> {
@@ -98,9 +104,38 @@ impl SegmentIo {
                 *holder = id;
             }
         }
-        let record =
-            SegmentRecord { key, layout, shards, suspect: ShardSet::default(), lacking_since: 0 };
-        Segment::new(self.roots.volume(), SegmentClass::Data, record).map(Some)
+        let (suspect, packing) = Default::default();
+        let record = SegmentRecord { key, layout, shards, suspect, lacking_since: 0, packing };
+        self.find_packing(Segment::new(self.roots.volume(), class, record)?, evidence)
+    }
+
+    /// The first block says it.
+    fn find_packing(&self, bare: Segment, evidence: Evidence) -> Result<Option<Segment>> {
+        let packed = |packing: Packing| {
+            Segment::new(
+                self.roots.volume(),
+                bare.class,
+                SegmentRecord { packing, ..bare.record() },
+            )
+        };
+        let mut rows = Rows::new(self, &bare, 0..1, Class::Background);
+        rows.gather([(ShardIndex(0), 0)].into_iter());
+        let Some(first) = rows.block(ShardIndex(0), 0) else {
+            if evidence != Evidence::Unreadable && !self.is_lost(&bare, 0..1, evidence) {
+                let what = format!("the start of segment {} cannot be read", bare.id());
+                return Err(self.membership.snapshot().unavailable(what));
+            }
+            // To take a packed segment for a plain one would give wrong bytes.
+            let is_plain = self.roots.features().iter().all(|&it| it == Feature::Classes);
+            return is_plain.then(|| packed(Packing::default())).transpose();
+        };
+        let encrypted =
+            self.settings.keyring.key().and_then(|_| Encrypted::from_first_block(first));
+        let Ok(segment) = packed(Packing { compressed: None, encrypted }) else { return Ok(None) };
+        let mut head = vec![0; compression::HEAD.min(segment.length())];
+        self.read(&segment, 0, &mut head)?;
+        let compressed = Compressed::from_head(self.roots.volume(), bare.id(), &head);
+        Ok(packed(Packing { compressed, encrypted }).ok())
     }
 
     /// Coding a segment again leaves two editions with the same bytes. But ids also repeat after a
@@ -116,30 +151,30 @@ impl SegmentIo {
         if evidence == Evidence::Unreadable {
             return Some(Ok(best));
         }
-        let (mut bytes, mut record) = (vec![0; best.layout().length()], best.record());
-        match self.read(&best, 0, &mut bytes) {
-            Ok(()) => {
-                let digests = write::digests(best.coding, &bytes);
+        let (length, mut record) = (best.packing().payload_length(best.layout()), best.record());
+        match self.whole_payload(&best).and_then(|bytes| Ok((bytes, self.cipher(&best)?))) {
+            Ok((bytes, cipher)) => {
+                let digests = write::digests(best.coding, cipher.as_ref(), &bytes);
                 record.shards.iter_mut().zip(digests).for_each(|(shard, digest)| shard.1 = digest);
             }
-            Err(error) if !self.is_lost(&best, 0..bytes.len(), evidence) => {
+            Err(error) if !self.is_lost(&best, 0..length, evidence) => {
                 return Some(Err(error));
             }
             // No shard can be proved without its digest, so compaction moves what can be read.
             Err(_) => record.suspect = best.code().indexes().collect(),
         }
-        Some(Segment::new(self.roots.volume(), SegmentClass::Data, record))
+        Some(Segment::new(self.roots.volume(), best.class, record))
     }
 
     /// As far as both can be read.
     fn agree(&self, a: &Segment, b: &Segment) -> bool {
-        let length = a.layout().length();
+        let length = a.length();
         let block = |segment: &Segment, start: usize| {
             let mut bytes = vec![0; BLOCK.min(length - start)];
             self.read(segment, start, &mut bytes).ok().map(|()| bytes)
         };
         let agree_at =
             |start| block(b, start).is_none_or(|b| block(a, start).is_none_or(|a| a == b));
-        length == b.layout().length() && (0..length).step_by(BLOCK).all(agree_at)
+        length == b.length() && (0..length).step_by(BLOCK).all(agree_at)
     }
 }

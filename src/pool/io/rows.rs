@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::SegmentIo;
 use super::ahead::Runs;
+use super::forgery::{self, Audit};
 use super::lateness::{self, Pace};
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::{Class, Queue, Ticket};
@@ -42,6 +43,8 @@ struct Row {
     wanted: ShardSet,
     /// The blocks that have passed their checksum, or were decoded from such.
     good: ShardSet,
+    /// The latter.
+    decoded: ShardSet,
     /// The blocks that have been asked for.
     tried: ShardSet,
     /// Those of them that are on their way, and not late.
@@ -119,6 +122,30 @@ impl<'a> Rows<'a> {
         self.race();
         self.retry_row_by_row();
         self.decode();
+    }
+
+    /// If the segment is encrypted, reads every shard and puts forged blocks right. One that cannot be
+    /// put right no longer counts as good.
+    pub fn authenticate(&mut self) {
+        let Ok(Some(cipher)) = self.io.cipher(self.segment) else { return };
+        let indexes = self.segment.code().indexes().collect::<ShardSet>();
+        // Decoded blocks are only as good as those that they came from.
+        self.mark(&self.rows.clone(), |row| row.good = row.good - std::mem::take(&mut row.decoded));
+        self.load(indexes);
+        for (at, row) in self.rows.clone().enumerate() {
+            let blocks: Vec<_> = indexes.iter().map(|index| self.block(index, row)).collect();
+            let Audit { truth, forged } =
+                forgery::audit(&cipher, self.segment.layout(), row, &blocks);
+            for index in forged.iter() {
+                self.io.read_failed(self.segment, index, forgery::forged());
+            }
+            self.states[at].good = self.states[at].good - forged;
+            for (index, block) in indexes.iter().zip(truth.into_iter().flatten()) {
+                self.allocate(index);
+                self.frames[index.get()][at * FRAME..][..BLOCK].copy_from_slice(&block);
+                self.states[at].good.insert(index);
+            }
+        }
     }
 
     /// Reads further shards until each row is met, or nothing is left to try.
@@ -316,7 +343,7 @@ impl<'a> Rows<'a> {
                 }
             }
             solver.solve(row, &known, &mut found);
-            self.states[at].good = good | unknown;
+            (self.states[at].good, self.states[at].decoded) = (good | unknown, unknown);
             last = Some(((good, unknown), solver));
         }
     }

@@ -65,13 +65,14 @@ impl Placement {
             member.space = Some(Space { total, free: total, ballast: None });
             member
         };
-        let scheme = Scheme { format: Format::Classes, follows_members, segment_bytes: None };
+        let scheme = Scheme { format: Format::Classes, follows_members, ..Scheme::default() };
         Self::of(Members::imagined(code, scheme, (1..).zip(sizes).map(member).collect()).into())
     }
 
     /// The size of a full segment.
     pub fn segment_bytes(&self) -> usize {
-        self.members.scheme().segment_bytes.map_or(self.working_bytes(), |bytes| bytes as usize)
+        let coded = self.members.scheme().segment_bytes.map(u64::from);
+        self.payload(coded.unwrap_or(self.working_bytes() as u64)) as usize
     }
 
     /// The same for sizing the journal and the tree, which a small `segment_bytes` does not shrink.
@@ -82,18 +83,19 @@ impl Placement {
     /// The bytes of segments that can be written without touching the reserve, or the room that
     /// repair needs to make the lost members whole.
     pub fn room(&self) -> u64 {
-        self.room_counting(&[State::Lost])
+        self.payload(self.room_counting(&[State::Lost]))
     }
 
     /// The same, if the members that are away are to catch up too.
     pub fn room_for_all(&self) -> u64 {
-        self.room().min(self.room_counting(&[State::Lost, State::Offline, State::Foreign]))
+        let coded = self.room_counting(&[State::Lost, State::Offline, State::Foreign]);
+        self.room().min(self.payload(coded))
     }
 
     /// The room for work that frees space, which may use most of the reserve.
     pub fn room_to_compact(&self) -> u64 {
         let takers = self.members.takers();
-        self.room_on(&takers, |member| self.spare(&takers, member, 1))
+        self.payload(self.room_on(&takers, |member| self.spare(&takers, member, 1)))
     }
 
     /// The bytes that a member can still take without touching the reserve.
@@ -191,6 +193,10 @@ impl Placement {
         });
         self.room_on(&others, |other| self.spare(&others, other, RESERVE)) > 0
             && self.members.check_writable(Some(member.id)).is_ok()
+    }
+
+    fn payload(&self, coded: u64) -> u64 {
+        self.members.scheme().blocks().fitting(coded)
     }
 
     fn least_free(&self) -> u64 {

@@ -1,24 +1,32 @@
 //! Cases that random steps do not reach: more than m faults, and one mount racing another.
 
+mod encryption;
 mod history;
 mod lateness;
 mod layout;
 mod leftovers;
 mod nodes;
 mod shards;
+mod snapshots;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 
 use super::disk::Fault;
+use super::snapshots::Features;
 use super::world::World;
 use crate::code::Code;
 use crate::fs::{Ino, NewNode, Result};
-use crate::pool::{Opened, Pool};
+use crate::pool::{Format, Opened, Pool};
 use crate::volume::Volume;
 
 fn in_a_world(data: usize, parity: usize, case: impl FnOnce(&mut World<'_>)) {
     case(&mut World::new(1, Code::new(data, parity).ok(), &mut BTreeMap::new()));
+}
+
+fn with_features(features: Features, case: impl FnOnce(&mut World<'_>)) {
+    let kind = Some((Code::new(4, 2).unwrap(), Format::Classes));
+    case(&mut World::of(1, kind, features, &mut BTreeMap::new()));
 }
 
 type Shards = BTreeMap<OsString, Vec<u8>>;

@@ -10,10 +10,11 @@ use std::sync::Arc;
 
 use super::super::disk::Fault;
 use super::super::model::Model;
+use super::super::snapshots::Features;
 use super::super::world::World;
 use super::contents;
 use crate::code::{BLOCK, Code};
-use crate::fs::{Ino, Kind, NewNode, Result, SetXattr};
+use crate::fs::{Changes, Ino, Kind, NewNode, Result, SetXattr};
 use crate::member::shard::frame_offset;
 use crate::pool::{Depth, Format, Pool, Segment, SegmentClass};
 use crate::store::{Key, Limits, Span, Txn};
@@ -44,7 +45,17 @@ impl<'a> Specimen<'a> {
         files: usize,
         marks: &'a mut BTreeMap<&'static str, u64>,
     ) -> Self {
-        let mut world = World::of(1, Some((Code::new(2, 1).unwrap(), format)), marks);
+        Self::with(Features::default(), format, node_bytes, files, marks)
+    }
+
+    fn with(
+        features: Features,
+        format: Format,
+        node_bytes: usize,
+        files: usize,
+        marks: &'a mut BTreeMap<&'static str, u64>,
+    ) -> Self {
+        let mut world = World::of(1, Some((Code::new(2, 1).unwrap(), format)), features, marks);
         world.options.limits = Limits { node_bytes, ..Limits::default() };
         world.reopen().unwrap();
         fill(&world, files);
@@ -53,7 +64,7 @@ impl<'a> Specimen<'a> {
             paths.insert(Path::new("/").join(path), found?.0);
             Result::Ok(())
         };
-        world.fs().walk(note).unwrap();
+        world.fs().walk(Ino::ROOT, note).unwrap();
         let mut specimen = Self { world, objects: Vec::new(), model, paths, nodes: Vec::new() };
         specimen.preserve();
         specimen
@@ -66,6 +77,7 @@ impl<'a> Specimen<'a> {
         let nodes = fs.store().nodes().into_iter().map(|(pointer, keys)| {
             let bytes = pointer.copies().next().unwrap();
             let segment = fs.pool().catalog.get(pointer.span.segment).unwrap();
+            let bytes = segment.packing().blocks().coded(bytes);
             let position = bytes.start.next_multiple_of(BLOCK).min(bytes.end - 1);
             Node { segment, position, bytes, keys }
         });
@@ -153,7 +165,7 @@ impl<'a> Specimen<'a> {
 
     fn delete_everything(&mut self) {
         let (fs, mut found) = (self.world.fs(), Vec::new());
-        let Ok(()) = fs.walk::<Infallible>(|path, inode| {
+        let Ok(()) = fs.walk::<Infallible>(Ino::ROOT, |path, inode| {
             found.push((path.to_owned(), inode.unwrap()));
             Ok(())
         });
@@ -167,11 +179,7 @@ impl<'a> Specimen<'a> {
             }
         }
         self.world.clock.advance(std::time::Duration::from_secs(1));
-        fs.set_attributes(
-            Ino::ROOT,
-            crate::fs::Changes { mode: Some(0o755), ..Default::default() },
-        )
-        .unwrap();
+        fs.set_attributes(Ino::ROOT, Changes { mode: Some(0o755), ..Default::default() }).unwrap();
         fs.forget_all();
         fs.finish_all().unwrap();
         assert!(self.world.volume().scrub().unwrap().unrecoverable.is_empty());
@@ -337,4 +345,43 @@ fn bytes_that_were_lost_before_are_not_taken_for_part_of_an_extent_that_is_lost_
     specimen.mount().unwrap();
     assert!(specimen.world.fs().read(file, 0, &mut [0; 500]).is_err());
     assert_eq!(specimen.world.fs().store().salvages(), 1);
+}
+
+#[test]
+fn a_snapshot_outlasts_the_loss_of_any_node_that_is_not_its_own() {
+    let (mut marks, mut kinds) = (BTreeMap::new(), BTreeSet::new());
+    let features = Features { encryption: true, compression: true, snapshots: true };
+    let mut specimen = Specimen::with(features, Format::Classes, BLOCK, 120, &mut marks);
+    specimen.mount().unwrap();
+    let world = &specimen.world;
+    world.put("compressible", 100_000).unwrap();
+    let model = Model::of(world.fs()).unwrap();
+    world.fs().take_snapshot(Some("kept"), None).unwrap();
+    let boundary = world.fs().pool().catalog.next_id();
+    for number in 0..60 {
+        world.put(&format!("later-{number}"), 10).unwrap();
+        world.fs().take_snapshot(Some(&format!("{number:0>200}")), None).unwrap();
+    }
+    // Their segments are then needed by nothing but the snapshots.
+    world.fs().unlink(Ino::ROOT, b"compressible").unwrap();
+    for &ino in model.0.keys() {
+        drop(world.fs().set_attributes(ino, Changes { size: Some(0), ..Changes::default() }));
+    }
+    // Moving every shard has every record written again.
+    world.volume().rearrange(true, |pool| world.replace(pool, &[(0, 3)])).unwrap();
+    specimen.world.note_members();
+    specimen.preserve();
+    let is_own = |node: &Node| node.segment.id() < boundary;
+    let is_kind = |node: &Node| node.keys.iter().any(|key| b"MSUV".contains(&key[0]));
+    for node in specimen.nodes.clone().iter().filter(|it| !is_own(it) && is_kind(it)) {
+        specimen.destroy(node);
+        specimen.mount().unwrap();
+        specimen.world.fs().store().recount().unwrap();
+        specimen.world.checkpoint();
+        specimen.mount().unwrap();
+        let Ok(id) = specimen.world.fs().find_snapshot("kept") else { continue };
+        assert!(Model::at(specimen.world.fs(), Ino::top_of(id)).unwrap() == model);
+        kinds.extend(node.keys.iter().map(|key| key[0] as char));
+    }
+    assert!("MSUV".chars().all(|kind| kinds.contains(&kind)), "{kinds:?}");
 }

@@ -40,6 +40,9 @@ pub struct Version {
     pub lost: Arc<BTreeSet<Span>>,
 }
 
+/// The segments that hold nodes of snapshots, and of how many.
+pub type Pins = BTreeMap<SegmentId, u32>;
+
 struct Cache {
     nodes: LruCache<Span, Arc<Node>>,
     bytes: usize,
@@ -65,6 +68,11 @@ impl Fetched {
 impl Version {
     pub fn live_bytes(&self) -> u64 {
         self.live.values().map(|&live| u64::from(live)).sum()
+    }
+
+    /// Those that it shares with snapshots, and that writing it again would not free.
+    pub fn pinned_bytes(&self, pins: &Pins) -> u64 {
+        self.live.iter().filter(|it| pins.contains_key(it.0)).map(|it| u64::from(*it.1)).sum()
     }
 }
 
@@ -153,7 +161,7 @@ impl Tree {
 
     fn segment_of(&self, Pointer { span, .. }: Pointer) -> Result<Arc<Segment>> {
         let segment = self.pool.catalog.get(span.segment);
-        let segment = segment.filter(|segment| span.end() as usize <= segment.layout().length());
+        let segment = segment.filter(|segment| span.end() as usize <= segment.length());
         segment.ok_or_else(|| Error::corrupt("a node outside its segment"))
     }
 

@@ -4,13 +4,14 @@
 //! leaves out the nodes that are lost.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Node, Pointer, Tree, Version};
+use super::{Node, Pins, Pointer, Tree, Version};
 use crate::code::BLOCK;
 use crate::member::SegmentId;
 use crate::member::shard::Layout;
-use crate::pool::{Result, Segment, SegmentClass};
+use crate::pool::{Blocks, Result, Segment, SegmentClass};
 use crate::store::Span;
 use crate::store::memtable::Change;
 
@@ -25,6 +26,7 @@ struct Rewrite<'a> {
     version: Version,
     victims: BTreeSet<SegmentId>,
     makes_twins: bool,
+    blocks: Blocks,
     open: Option<(SegmentId, Vec<u8>)>,
     /// The nodes in that which have twins.
     twins: Vec<Pointer>,
@@ -38,8 +40,9 @@ impl Tree {
         &self,
         old: &Version,
         changes: &[Change<'_>],
+        pins: &Pins,
     ) -> Result<(Version, Vec<Arc<Segment>>)> {
-        let victims = self.victims(old, changes.len());
+        let victims = self.victims(old, changes.len(), pins);
         if changes.is_empty() && victims.is_empty() && !self.needs_rewrite(old) {
             return Ok((old.clone(), Vec::new()));
         }
@@ -49,6 +52,7 @@ impl Tree {
             version: old.clone(),
             victims,
             makes_twins: self.makes_twins(),
+            blocks: self.pool.members().scheme().blocks(),
             open: None,
             twins: Vec::new(),
             written: Vec::new(),
@@ -74,11 +78,11 @@ impl Tree {
     }
 
     /// Whether a checkpoint with no changes would still make the tree safer, or free a good part of its space.
-    pub fn wants_compaction(&self, version: &Version) -> bool {
+    pub fn wants_compaction(&self, version: &Version, pins: &Pins) -> bool {
         let garbage = |id: &SegmentId| self.length(*id).saturating_sub(version.live[id] as usize);
         self.needs_rewrite(version)
             || version.live.keys().any(|&id| self.is_damaged(id))
-            || self.victims(version, 0).iter().map(garbage).sum::<usize>()
+            || self.victims(version, 0, pins).iter().map(garbage).sum::<usize>()
                 > self.pool.placement().working_bytes() / 64
     }
 
@@ -97,35 +101,42 @@ impl Tree {
     }
 
     /// The segments whose nodes all move in a rewrite with this many changes.
-    fn victims(&self, version: &Version, changes: usize) -> BTreeSet<SegmentId> {
+    fn victims(&self, version: &Version, changes: usize, pins: &Pins) -> BTreeSet<SegmentId> {
         let (usual, small) =
             (self.pool.placement().working_bytes() / 2, self.pool.placement().working_bytes() / 16);
         let placement = self.pool.placement();
         let room = (placement.room_to_compact() as f64 / placement.metadata_weight()) as usize;
-        let whole = version.live_bytes() as usize;
+        let (whole, pinned) = (version.live_bytes() as usize, version.pinned_bytes(pins) as usize);
+        // Nodes that move out of a pinned segment are then stored twice.
+        let segments = version.live.iter().map(|(&id, &live)| (live as usize, id));
+        let (mut shared, mut segments): (Vec<_>, Vec<_>) =
+            segments.partition(|&(_, id)| pins.contains_key(&id) && !self.is_damaged(id));
         // Half of the last reserve may go too, unless something else has taken it.
         let most = if room > 0 { room + usual } else { 0 };
         // Changed nodes leave garbage, and there must always be room to write the whole tree again.
         // Where this rewrite could use that room up, it writes the whole tree now, or what fits.
         let garbage = whole.min(changes.saturating_mul(2 * self.limits.node_bytes));
-        let tight = room < whole + garbage + usual;
-        if tight && whole <= most {
-            return version.live.keys().copied().collect();
+        let tight = room < whole + pinned + garbage + usual;
+        if tight && whole - pinned + garbage.min(pinned) <= most {
+            return segments.into_iter().map(|(_, id)| id).collect();
         }
         // While members are away, moving nodes puts them on fewer.
         let degraded =
             !self.pool.members().takes_whole_segments() && version.live.len() < 16 * MOST_SMALL;
-        let crowded =
-            version.live.values().filter(|&&live| (live as usize) < small).count() > MOST_SMALL;
+        let crowded = segments.iter().filter(|&&(live, _)| live < small).count() > MOST_SMALL;
 
-        let mut segments: Vec<_> =
-            version.live.iter().map(|(&id, &live)| (live as usize, id)).collect();
         segments.retain(|&(live, id)| match (tight, degraded) {
             _ if self.is_damaged(id) => true,
             (true, _) => live * 10 < self.length(id) * 9,
             (false, true) => live < self.length(id) / 8,
             (false, false) => live * 3 < self.length(id) * 2 || (crowded && live < small),
         });
+        // Only the smallest of those are merged, so that no node is copied often.
+        shared.retain(|&(live, _)| live < small);
+        if shared.len() > 2 * MOST_SMALL && !tight && !degraded {
+            shared.sort();
+            segments.extend(&shared[..MOST_SMALL]);
+        }
         segments.sort();
         let mut left = if tight { most.saturating_sub(garbage) } else { usual };
         segments
@@ -138,7 +149,7 @@ impl Tree {
     fn length(&self, id: SegmentId) -> usize {
         let Some(segment) = self.pool.catalog.get(id) else { return 0 };
         let rows = if self.makes_twins() && segment.code().data() > 1 { MOST_PADDING } else { 0 };
-        segment.layout().length().saturating_sub(rows * segment.code().data() * BLOCK)
+        segment.length().saturating_sub(rows * segment.code().data() * BLOCK)
     }
 }
 
@@ -228,7 +239,7 @@ impl Rewrite<'_> {
             let (offset, length) = (bytes.len(), node.bytes().len());
             bytes.extend_from_slice(node.bytes());
             let twin = (self.makes_twins && (is_top || !node.is_leaf())).then(|| {
-                bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
+                bytes.resize(self.blocks.capacity(self.blocks.holding(bytes.len() - 1) + 1), 0);
                 bytes.extend_from_slice(node.bytes());
                 length as u32
             });
@@ -245,12 +256,14 @@ impl Rewrite<'_> {
     fn seal(&mut self) -> Result<()> {
         let Some((id, mut bytes)) = self.open.take() else { return Ok(()) };
         let (pool, twins) = (&self.tree.pool, std::mem::take(&mut self.twins));
-        let code = pool.placement().choose(SegmentClass::Metadata, bytes.len(), id.0).code;
+        let coded = |length| self.blocks.coded(0..length).end;
+        let code = pool.placement().choose(SegmentClass::Metadata, coded(bytes.len()), id.0).code;
         let mut lengths = (bytes.len()..).step_by(code.data() * BLOCK).take(MOST_PADDING);
-        let parts_all =
-            |&length: &usize| twins.iter().all(|&it| is_apart(it, Layout::new(code, length)));
+        let parts_all = |&length: &usize| {
+            twins.iter().all(|&it| is_apart(it, self.blocks, Layout::new(code, coded(length))))
+        };
         bytes.resize(lengths.find(parts_all).unwrap_or(bytes.len()), 0);
-        self.written.push(pool.io.write(id, SegmentClass::Metadata, &bytes)?);
+        self.written.push(pool.io.write_nodes(id, &bytes)?);
         Ok(())
     }
 
@@ -268,8 +281,8 @@ impl Rewrite<'_> {
 }
 
 /// Whether no row has a part of both copies.
-fn is_apart(pointer: Pointer, layout: Layout) -> bool {
-    let blocks = pointer.copies().flat_map(|copy| copy.start / BLOCK..copy.end.div_ceil(BLOCK));
+fn is_apart(pointer: Pointer, blocks: Blocks, layout: Layout) -> bool {
+    let numbers = |copy: Range<usize>| blocks.holding(copy.start)..=blocks.holding(copy.end - 1);
     let mut rows = BTreeSet::new();
-    blocks.into_iter().all(|block| rows.insert(layout.locate(block * BLOCK).1))
+    pointer.copies().flat_map(numbers).all(|block| rows.insert(layout.locate(block * BLOCK).1))
 }

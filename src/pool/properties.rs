@@ -1,0 +1,128 @@
+//! The settings that a volume keeps in its roots, as `mendfs set` reads and shows them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::compression::Level;
+
+/// For each period.
+const MOST_KEPT: u32 = 1000;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Properties {
+    pub compression: Option<Level>,
+    /// How many snapshots to keep for each period.
+    pub snapshots: BTreeMap<Period, u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Period {
+    Minutely,
+    Hourly,
+    Daily,
+    Weekly,
+    Monthly,
+}
+
+impl Period {
+    const ALL: [(Self, &str, u64); 5] = [
+        (Self::Minutely, "minutely", 60),
+        (Self::Hourly, "hourly", 3600),
+        (Self::Daily, "daily", 86_400),
+        (Self::Weekly, "weekly", 7 * 86_400),
+        (Self::Monthly, "monthly", 30 * 86_400),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+
+    pub fn seconds(self) -> u64 {
+        Self::ALL[self as usize].2
+    }
+}
+
+impl Properties {
+    /// The error says what was expected.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
+        let tidy = |text: &str| text.replace('\u{feff}', "").trim().to_ascii_lowercase();
+        let (name, value) = (tidy(name), tidy(value));
+        let wrong = |expected: String| format!("{name} cannot be {value:?}; expected {expected}");
+        match &*name {
+            "compression" => {
+                let expected = format!("zstd, zstd:LEVEL from 1 to {}, or off", Level::MOST.0);
+                self.compression = compression(&value).ok_or_else(|| wrong(expected))?;
+            }
+            "snapshots" => {
+                let expected = format!(
+                    "off, or a list such as hourly:24,daily:30, with each of {} at most once and a count from 1 to {MOST_KEPT}",
+                    Period::ALL.map(|period| period.1).join(", ")
+                );
+                self.snapshots = schedule(&value).ok_or_else(|| wrong(expected))?;
+            }
+            _ => {
+                let names: Vec<_> = self.pairs().into_iter().map(|pair| pair.0).collect();
+                return Err(format!(
+                    "there is no setting {name:?}; there are {}",
+                    names.join(", ")
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Each name, with a value that `set` takes.
+    pub fn pairs(&self) -> Vec<(String, String)> {
+        let compression = self.compression.map(|level| match level {
+            Level::USUAL => "zstd".into(),
+            Level(level) => format!("zstd:{level}"),
+        });
+        let snapshots = self.snapshots.iter().map(|(it, count)| format!("{}:{count}", it.name()));
+        let snapshots = snapshots.reduce(|all, next| all + "," + &next);
+        [("compression", compression), ("snapshots", snapshots)]
+            .map(|(name, value)| (name.into(), value.unwrap_or("off".into())))
+            .into()
+    }
+}
+
+fn compression(text: &str) -> Option<Option<Level>> {
+    match text.split_once(':').map(|(name, level)| (name.trim(), level.trim())) {
+        None if text == "off" => Some(None),
+        None if text == "zstd" => Some(Some(Level::USUAL)),
+        Some(("zstd", level)) => {
+            let level = Level(level.parse().ok()?);
+            (Level::FASTEST..=Level::MOST).contains(&level).then_some(Some(level))
+        }
+        _ => None,
+    }
+}
+
+fn schedule(text: &str) -> Option<BTreeMap<Period, u32>> {
+    let mut kept = BTreeMap::new();
+    for part in text.split(',').filter(|_| text != "off") {
+        let (name, count) = part.split_once(':')?;
+        let (period, ..) = Period::ALL.into_iter().find(|period| period.1 == name.trim())?;
+        let count = count.trim().parse().ok().filter(|count| (1..=MOST_KEPT).contains(count))?;
+        kept.insert(period, count).is_none().then_some(())?;
+    }
+    Some(kept)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_are_read_as_people_type_them_and_shown_as_they_are_read() {
+        let mut properties = Properties::default();
+        properties.set("\u{feff}Compression ", " ZSTD : 9\r\n").unwrap();
+        properties.set("snapshots", "Daily: 30, hourly:24").unwrap();
+        let pairs = properties.pairs();
+        assert_eq!([&*pairs[0].1, &*pairs[1].1], ["zstd:9", "hourly:24,daily:30"]);
+        for wrong in ["", "lz4", "zstd:0", "zstd:20", "hourly", "hourly:0", "daily:1,daily:2"] {
+            assert!(pairs.iter().all(|(name, _)| properties.set(name, wrong).is_err()), "{wrong}");
+        }
+        assert_eq!(properties.pairs(), pairs);
+    }
+}
