@@ -385,7 +385,7 @@ impl<'a> World<'a> {
         self.power.cut_after(self.random.u32(..most));
     }
 
-    fn stir(&mut self) {
+    pub fn stir(&mut self) {
         self.disks.iter().for_each(|disk| disk.stir(self.random.u64(..)));
     }
 

@@ -182,6 +182,7 @@ fn just_one_passphrase_opens_the_volume_wherever_its_change_is_cut_short() {
             world.stop();
             world.disks.iter().for_each(|disk| disk.lose_power(steps.into()));
             world.power.restore();
+            world.stir();
             world.unplug(&[]);
             let mut opens = |passphrase| {
                 world.passphrase = passphrase;
