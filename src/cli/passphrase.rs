@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::target::Unmounted;
-use super::{Result, print, secret};
+use super::{Failure, Result, print, secret};
 use crate::pool::{self, State};
 
 /// Change the passphrase of an encrypted volume that is not mounted
@@ -30,7 +30,11 @@ impl Passphrase {
         let new = secret::get(self.new_passphrase_file.as_deref(), "--new-passphrase-file", true)?;
         Unmounted::change(opened, |volume| {
             volume.pool().roots.set_passphrase(&new)?;
-            volume.fs.store().checkpoint()?;
+            volume
+                .fs
+                .store()
+                .checkpoint()
+                .map_err(Failure::at("either passphrase may hold now"))?;
             for member in volume.pool().members().iter().filter(|it| it.state() != State::Online) {
                 log::warn!(
                     "{}. Until a mount writes to it, the old passphrase opens the key that it holds",

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::extent::Extent;
 use super::relocate::MOST_PIECES;
 use super::reorder::QUIET;
-use super::{Filesystem, Ino, Result};
+use super::{Filesystem, Ino, Result, Time};
 use crate::member::SegmentId;
 use crate::pool;
 use crate::store::{Key, Span, Store, Victim};
@@ -20,6 +20,8 @@ const MOST_POSTPONED: usize = 16_384;
 pub(super) struct Compaction {
     /// The segments that it could not empty, with what was left.
     stuck: BTreeMap<SegmentId, u64>,
+    /// The last change of the snapshots that this has seen. They decide what can be emptied.
+    snapshots_changed: Option<Time>,
     /// Short segments that are not to be merged now.
     postponed: BTreeMap<SegmentId, Reason>,
 }
@@ -80,6 +82,10 @@ impl Filesystem {
 
     fn compact_round(&self, desperate: bool) -> Result<bool> {
         let compaction = &mut *self.compaction.lock();
+        let changed = Some(*self.snapshots_changed.lock());
+        if std::mem::replace(&mut compaction.snapshots_changed, changed) != changed {
+            compaction.stuck.clear();
+        }
         let victims = self.store.sparse_segments(desperate, |it| compaction.is_stuck(it));
         self.empty(compaction, &victims)
     }
@@ -125,11 +131,7 @@ impl Filesystem {
         }
         let (shared, own): (Vec<&Victim>, _) =
             victims.iter().partition(|it| self.store.is_shared(it.id));
-        for victim in shared {
-            if let Err(error) = self.store.clean(victim.id) {
-                log::debug!("segment {} stays as it is: {error}", victim.id);
-            }
-        }
+        shared.iter().try_for_each(|victim| self.store.clean(victim.id))?;
         let mut extents: Vec<_> =
             own.iter().flat_map(|victim| extents_in(&self.store, victim.id)).collect();
         extents.sort_by_key(|(ino, extent)| (*ino, extent.start));

@@ -14,6 +14,9 @@ use crate::pool;
 /// How many entries or extents are fetched at a time, so that writers are not kept waiting.
 const BATCH: usize = 1024;
 
+/// Beyond this many, a snapshot that shares a damaged segment is named as a whole.
+const MOST_WALKS: usize = 32;
+
 impl Filesystem {
     /// Calls `visit` with each path below `top`, and that itself as an empty path. A directory
     /// comes before its contents, and once more, with the error, if it cannot be listed.
@@ -69,7 +72,8 @@ impl Filesystem {
         let hurt =
             hurt.map(|it| (Path::new("/").join(SNAPSHOTS).join(&it.name), Ino::top_of(it.id)));
         let live = (!doubtful.is_empty() || !damaged.is_empty()).then(|| ("/".into(), Ino::ROOT));
-        let _cut_short = live.into_iter().chain(hurt).try_for_each(|(above, top)| {
+        let mut tops = live.into_iter().chain(hurt);
+        let _cut_short = tops.by_ref().take(MOST_WALKS).try_for_each(|(above, top)| {
             self.walk(top, |path, found| {
                 let is_marked = found.as_ref().is_ok_and(|(ino, _)| damaged.contains(ino));
                 let read = found.and_then(|(ino, inode)| self.try_reading(ino, &inode, &doubtful));
@@ -80,6 +84,9 @@ impl Filesystem {
                 if paths.len() < most { Ok(()) } else { Err(()) }
             })
         });
+        if !paths.is_empty() {
+            paths.extend(tops.take(most.saturating_sub(paths.len())).map(|(above, _)| above));
+        }
         paths.into_iter().collect()
     }
 

@@ -38,6 +38,14 @@ pub struct Label {
     pub subfolders: bool,
 }
 
+impl Epoch {
+    /// Whether a clock and chance could have given it, beside one that is `known`. Labels are not
+    /// authenticated, and a forged one must not use up the epochs that order the roots.
+    pub fn is_plausible(self, known: Self) -> bool {
+        self.0 < 1 << 63 || self.0.saturating_sub(known.0) < 1 << 30
+    }
+}
+
 impl Identity {
     /// The folder that holds a member's objects. Because every path goes through it, a write
     /// fails by itself once the disk is unmounted or something else has taken its place.

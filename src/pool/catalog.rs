@@ -33,6 +33,8 @@ struct Inner {
     superseded: Vec<(Version, Arc<Segment>)>,
     /// Objects that a listing found and nothing refers to.
     strays: BTreeSet<(MemberId, Name)>,
+    /// Those with new shards that have not been authenticated, and when the last was added.
+    unproved: (BTreeSet<SegmentId>, Duration),
     /// Journals before this one are garbage.
     journal: JournalId,
     next_id: SegmentId,
@@ -172,6 +174,19 @@ impl Catalog {
         self.set_missing(segment, index, false);
         self.set_suspect(segment, index, false);
         self.stop_waiting(segment);
+    }
+
+    pub fn note_unproved(&self, id: SegmentId, now: Duration) {
+        let unproved = &mut self.0.write().unproved;
+        unproved.0.insert(id);
+        unproved.1 = now;
+    }
+
+    /// One of them, unless any was added after that time.
+    pub fn take_unproved(&self, before: Duration) -> Option<Arc<Segment>> {
+        let Inner { unproved: (ids, added), current, .. } = &mut *self.0.write();
+        let mut due = std::iter::from_fn(|| if *added <= before { ids.pop_first() } else { None });
+        due.find_map(|id| current.get(&id).cloned())
     }
 
     /// These return whether anything changed.

@@ -150,7 +150,7 @@ impl Pool {
                     Answer::Root(_) | Answer::Blank | Answer::Damaged => {}
                 }
                 let Contents::Member { label, .. } = io.probe().ok()?.contents else { return None };
-                Some(label?.epoch).filter(|&theirs| theirs > ours)
+                Some(label?.epoch).filter(|&theirs| theirs > ours && theirs.is_plausible(ours))
             })
         };
         let taken = members.iter().filter(|member| member.is_taken());

@@ -133,9 +133,7 @@ impl Pool {
             }
             _ => None,
         });
-        // Labels are not authenticated, and one must not use up the epochs that order the roots.
-        let epochs =
-            epochs.filter(|it| it.0.saturating_sub(root.id.epoch.0.max(1 << 63)) < 1 << 40);
+        let epochs = epochs.filter(|epoch| epoch.is_plausible(root.id.epoch));
         let newest =
             epochs.chain(departed.iter().map(|it| it.root.epoch)).fold(root.id.epoch, Epoch::max);
         members.sort_by_key(|(record, _)| record.id);

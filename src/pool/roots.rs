@@ -15,7 +15,7 @@ use super::journal::Journal;
 use super::membership::{MemberState, Membership};
 use super::properties::Properties;
 use super::record::{Extras, PendingJobs, Root};
-use super::scheme::{Feature, Format};
+use super::scheme::{Feature, Format, Scheme};
 use super::segment::SegmentRecord;
 use super::settings::Settings;
 use crate::member::queue::Class;
@@ -68,6 +68,12 @@ impl State {
             properties.set(name, value).expect("overrides are valid");
         }
         properties
+    }
+
+    fn features(&self, scheme: Scheme) -> BTreeSet<Feature> {
+        let compression = self.properties().compression.filter(|_| scheme.has_classes());
+        let called_for = scheme.features().chain(compression.map(|_| Feature::Compression));
+        self.extras.features.iter().copied().chain(called_for).collect()
     }
 }
 
@@ -147,8 +153,7 @@ impl Roots {
 
     /// Those that the next root names.
     pub fn features(&self) -> BTreeSet<Feature> {
-        let features = self.state.lock().extras.features.clone();
-        features.into_iter().chain(self.membership.snapshot().scheme().features()).collect()
+        self.state.lock().features(self.membership.snapshot().scheme())
     }
 
     /// How to compress new data: not at all, until a durable root has named the feature.
@@ -160,21 +165,15 @@ impl Roots {
     /// These hold for this mount only, and must be valid.
     pub fn override_properties(&self, pairs: Vec<(String, String)>) {
         let mut state = self.state.lock();
+        state.revision += u64::from(!pairs.is_empty());
         state.overrides = pairs;
-        if state.properties().compression.is_some()
-            && self.membership.snapshot().scheme().has_classes()
-        {
-            state.revision += u64::from(state.extras.features.insert(Feature::Compression));
-        }
     }
 
     /// Sets all of these, or none. They end the overrides.
     pub fn set_properties(&self, pairs: &[(String, String)]) -> Result<()> {
         self.change_extras(|extras| {
             let set = |(name, value): &(String, String)| extras.properties.set(name, value);
-            pairs.iter().try_for_each(set).map_err(Error::Refused)?;
-            extras.features.extend(extras.properties.compression.map(|_| Feature::Compression));
-            Ok(())
+            pairs.iter().try_for_each(set).map_err(Error::Refused)
         })?;
         self.state
             .lock()
@@ -240,7 +239,7 @@ impl Roots {
             return Err(Error::NotCarried);
         }
         let (members, code) = (self.membership.snapshot(), journal.code());
-        extras.features.extend(members.scheme().features());
+        extras.features = self.state.lock().features(members.scheme());
         let root = Root {
             volume: self.volume,
             id,
@@ -270,6 +269,7 @@ impl Roots {
         assert_eq!(state.checkpoint, id.checkpoint, "two roots were written at once");
         state.listed = members.iter().map(|member| member.id).collect();
         (state.quorum, state.recorded) = (code.data(), Some(recorded));
+        state.extras.features.extend(&root.extras.features);
         state.usable = root.extras.features;
         drop(state);
         self.catalog.retire_journals_before(id);

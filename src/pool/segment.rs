@@ -129,6 +129,11 @@ impl Segment {
         self.packing().length(self.layout())
     }
 
+    /// That, less the dead bytes which have been cleaned away.
+    pub fn filled(&self) -> usize {
+        self.packing().compressed.map_or(self.length(), |compressed| compressed.filled as usize)
+    }
+
     /// All its shards together.
     pub fn raw_bytes(&self) -> u64 {
         self.layout().raw_bytes()

@@ -3,6 +3,7 @@
 //! Each works segment by segment and leaves the pool consistent after each, so any of them
 //! can be cut short, by a crash too, and started again.
 
+mod audit;
 mod moves;
 mod policy;
 mod progress;

@@ -90,7 +90,7 @@ impl Job<'_> {
         done.and_then(|()| (self.checkpoint)()).map(|()| left.len() <= STEP)
     }
 
-    fn check(&self, id: SegmentId) -> Option<Checked> {
+    pub(super) fn check(&self, id: SegmentId) -> Option<Checked> {
         let segment = self.pool.catalog.get(id)?;
         // Only whole rows show whether parity is authentic.
         let must_audit = segment.packing().encrypted.is_some();
@@ -112,7 +112,7 @@ impl Job<'_> {
         Some((segment, results))
     }
 
-    fn act_on(
+    pub(super) fn act_on(
         &self,
         (segment, results): Checked,
         policy: Option<&Policy>,

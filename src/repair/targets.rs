@@ -108,6 +108,9 @@ pub fn moves(segment: &Segment, targets: &[Target]) -> Vec<(ShardIndex, MemberId
 /// Records that these shards are now durable on their targets.
 pub fn record(pool: &Pool, segment: &Arc<Segment>, stored: &[Target]) {
     let moves = moves(segment, stored);
+    if segment.packing().encrypted.is_some() && !stored.is_empty() {
+        pool.catalog.note_unproved(segment.id(), pool.clock().steady());
+    }
     for (index, _) in stored.iter().filter(|(index, member)| segment.member(*index) == member.id) {
         pool.catalog.rewritten(segment, *index);
     }

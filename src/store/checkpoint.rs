@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::carry::Overlap;
 use super::key::{PINNED, SEGMENT, USAGE};
 use super::memtable::Change;
-use super::snapshots::Snapshots;
+use super::snapshots::{Draft, Snapshots};
 use super::usage::Count;
 use super::{Key, NewSnapshot, Span, Store, tree};
 use crate::member::{SegmentId, envelope};
@@ -51,8 +51,7 @@ struct Checkpoint {
     /// The counts that have changed, and the segments to seal.
     usage: Vec<(SegmentId, Count)>,
     closed: Vec<SegmentId>,
-    /// With the first segment that is newer than the cut.
-    snapshot: Option<(NewSnapshot, SegmentId)>,
+    snapshot: Option<Draft>,
     /// `None` before the second phase.
     written: Option<Written>,
 }
@@ -160,6 +159,10 @@ impl Store {
         } else {
             self.commits.lock().overlap = None;
             self.exhaust_budget();
+            if checkpoint.snapshot.is_some() {
+                // Bytes that were given up since the cut have counted as kept.
+                self.state.write().usage.doubt(SegmentId(0)..self.pool.catalog.next_id());
+            }
             checkpoint.usage.iter().for_each(|&(id, _)| self.state.write().usage.adjust(id, 0));
         }
         turn.failed = ended.is_err();
@@ -191,7 +194,8 @@ impl Store {
             let (key, ledger) = state.snapshots.ledger_entry(state.usage.has_doubts());
             Arc::make_mut(&mut state.frozen).set(&key, Some(&ledger), false);
         }
-        let snapshot = snapshot.map(|new| (new, boundary));
+        let snapshot =
+            snapshot.map(|new| Draft { new, boundary, must_recount: state.usage.has_doubts() });
         if snapshot.is_some() {
             state.usage.share(boundary, boundary);
         }
@@ -234,11 +238,11 @@ impl Store {
         let changes: Vec<_> = frozen.from(&[]).collect();
         let (tree, added) = self.write_nodes(&old, &changes, &snapshots)?;
         let written = Written { tree, added, dead, catalog: version, snapshots: None };
-        let Some((new, boundary)) = snapshot else { return Ok(written) };
+        let Some(draft) = snapshot else { return Ok(written) };
 
         // A tree cannot hold its own top, so one more version records the snapshot.
         let record = || {
-            let (snapshots, keys) = self.draft_snapshot(new, *boundary, &written.tree)?;
+            let (snapshots, keys) = self.draft_snapshot(draft, &written.tree)?;
             let changes: Vec<_> =
                 keys.iter().map(|(key, value)| (&**key, Some(&**value))).collect();
             Ok((self.write_nodes(&written.tree, &changes, &snapshots)?, Some(snapshots)))

@@ -96,8 +96,13 @@ impl Store {
             }
         }
         for segment in pinned.into_iter().filter(|it| snapshots.pins().contains_key(&it.id())) {
-            if self.pool.catalog.get(segment.id()).is_none() {
-                self.pool.catalog.adopt(segment);
+            match self.pool.catalog.get(segment.id()) {
+                None => self.pool.catalog.adopt(segment),
+                // It was moved between a checkpoint's tree and its root, which has the newer record.
+                Some(newer) if newer.record() != segment.record() => {
+                    self.pool.catalog.touch(newer.id())
+                }
+                Some(_) => {}
             }
         }
         state.snapshots = snapshots.into();

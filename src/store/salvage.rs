@@ -11,11 +11,11 @@ use std::time::Duration;
 use parking_lot::RwLockUpgradableReadGuard;
 
 use super::checkpoint::Turn;
-use super::key::{OWNER, SEGMENT, USAGE};
+use super::key::{OWNER, SEGMENT, SNAPSHOT, USAGE};
 use super::tree::{LostKeys, Pointer};
 use super::{Key, Span, State, Store, Txn, View};
 use crate::member::SegmentId;
-use crate::pool::{Error, Evidence, Result, SegmentClass};
+use crate::pool::{Error, Evidence, Feature, Result, SegmentClass};
 use crate::system::text::count;
 
 /// A salvage reads the whole tree, so one that has to wait is not tried for each call.
@@ -140,6 +140,13 @@ impl Store {
         }
         (state.recent, state.tree) = (draft.recent, draft.tree);
         if opening {
+            if salvage.lost.under(&[SNAPSHOT])
+                && self.pool.roots.features().contains(&Feature::Snapshots)
+            {
+                log::error!(
+                    "snapshots may have been lost with the metadata; see `mendfs snapshot list`"
+                );
+            }
             state.snapshots = draft.snapshots;
             state.share();
             let shared = self.pool.catalog.range(..state.snapshots.boundary());

@@ -40,7 +40,10 @@ impl State {
     /// Room to write the whole tree again. To replace a node that a snapshot has frees nothing, so
     /// those count twice.
     fn tree_reserve(&self) -> u64 {
-        self.tree.live_bytes() + self.tree.pinned_bytes(self.snapshots.pins())
+        let (whole, pinned) =
+            (self.tree.live_bytes(), self.tree.pinned_bytes(self.snapshots.pins()));
+        let is_being_taken = self.usage.is_shared(self.snapshots.boundary());
+        whole + if is_being_taken { whole } else { pinned }
     }
 }
 
@@ -87,9 +90,11 @@ impl Store {
         loop {
             let sealed = self.state.read().usage.newly_sealed(&self.pool.catalog, BATCH);
             let patience = Duration::from_millis(10);
-            let state = (!sealed.is_empty()).then(|| self.state.try_write_for(patience));
+            let has_work = !sealed.is_empty() || self.state.read().usage.index_lags();
+            let state = has_work.then(|| self.state.try_write_for(patience));
             let Some(mut state) = state.flatten() else { return };
             sealed.iter().for_each(|segment| state.usage.note_sealed(segment));
+            state.usage.advance_index(BATCH);
         }
     }
 

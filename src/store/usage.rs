@@ -25,6 +25,8 @@ pub struct Usage {
     /// Snapshots share the segments before the second. Before the first, they surely need all that
     /// the live files give up.
     shared: (SegmentId, SegmentId),
+    /// Shared segments are never merged, so `by_length` has none before this one.
+    mergeable_from: SegmentId,
     /// Those that may count too many bytes as kept.
     doubtful: BTreeSet<SegmentId>,
     /// Bytes given up since the last checkpoint.
@@ -114,9 +116,9 @@ impl<'de> Deserialize<'de> for Count {
 
 impl Entry {
     fn of(segment: &Segment, count: Count) -> Self {
-        let (packing, padding) = (segment.packing(), (2 * segment.code().data() * BLOCK) as u32);
-        let payload = packing.payload_length(segment.layout()) as u32;
-        let filled = packing.compressed.map_or(payload, |compressed| compressed.filled);
+        let payload = segment.packing().payload_length(segment.layout()) as u32;
+        let (filled, padding) =
+            (segment.filled() as u32, (2 * segment.code().data() * BLOCK) as u32);
         Self { count, size: Some(Size { filled, payload, padding }) }
     }
 
@@ -179,6 +181,25 @@ impl Usage {
 
     pub fn share(&mut self, surely_below: SegmentId, below: SegmentId) {
         self.shared = (surely_below, below);
+    }
+
+    pub fn index_lags(&self) -> bool {
+        self.mergeable_from != self.shared.1
+    }
+
+    /// Has the index by length follow the snapshots, by up to `most` segments.
+    pub fn advance_index(&mut self, most: usize) {
+        let (from, goal) = (self.mergeable_from, self.shared.1);
+        let between = self.segments.range(from.min(goal)..from.max(goal)).map(|it| (*it.0, *it.1));
+        let step: Vec<_> = if from < goal {
+            between.take(most).collect()
+        } else {
+            between.rev().take(most).collect()
+        };
+        step.iter().for_each(|&(id, entry)| self.count(id, entry, false));
+        let reached = step.get(most - 1).map(|it| SegmentId(it.0.0 + u64::from(from < goal)));
+        self.mergeable_from = reached.unwrap_or(goal);
+        step.iter().for_each(|&(id, entry)| self.count(id, entry, true));
     }
 
     pub fn is_shared(&self, id: SegmentId) -> bool {
@@ -332,7 +353,7 @@ impl Usage {
         self.totals.packed = self.totals.packed.strict_add_signed(sign * packed as i64);
         let Some(usage) = entry.usage(id) else { return keep(&mut self.unmeasured, id, is_in) };
         self.waste.add(usage, sign);
-        if usage.live > 0 {
+        if usage.live > 0 && id >= self.mergeable_from {
             keep(&mut self.by_length, (usage.length as u32, id), is_in);
         }
         if usage.live > 0 && usage.is_sparse(true) {

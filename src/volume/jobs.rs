@@ -156,9 +156,10 @@ fn reclaim(volume: &Volume) -> Duration {
         Ok(true) if !volume.fs.store().is_bloated() => Ok(true),
         reordered => volume.fs.compact().and_then(|moved| reordered.map(|more| more || moved)),
     };
-    match volume.stalls.check(Duty::Reclaim, moved.and_then(|moved| finished.map(|()| moved))) {
-        Ok(true) => rest,
-        Ok(false) => ((now(volume) - started) * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
+    let has_moved = matches!(moved, Ok(true));
+    match volume.stalls.check(Duty::Reclaim, moved.and(finished)) {
+        _ if has_moved => rest,
+        Ok(()) => ((now(volume) - started) * IDLE_FACTOR).clamp(TICK, RETRY_AFTER),
         Err(_) => RETRY_AFTER,
     }
 }
@@ -214,7 +215,10 @@ fn most_urgent_step(volume: &Volume) -> Result<bool> {
         }
         volume.scrub_step(Some(&policy))
     };
-    if volume.stalls.check(Duty::Scrub, scrub())? {
+    if volume
+        .stalls
+        .check(Duty::Scrub, volume.audit_step(&policy).and_then(|done| Ok(done && scrub()?)))?
+    {
         repaired.and(moved).map(|_| false)
     } else {
         Ok(true)

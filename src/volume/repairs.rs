@@ -155,6 +155,11 @@ impl Volume {
         Ok(done)
     }
 
+    pub(super) fn audit_step(&self, policy: &Policy) -> Result<bool> {
+        let _one_job = self.working.lock();
+        Ok(self.job(|job| job.audit_step(policy))?)
+    }
+
     /// Changes the members or the code, and returns once every shard is where it then belongs.
     /// With `repair`, it also rebuilds what a manual mount would leave.
     pub fn rearrange(

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Key, MasterKey, Purpose, Salt, TAG};
 use crate::code::BLOCK;
+use crate::member::SegmentId;
 
 /// What an encrypted block has before its tag.
 const TEXT: usize = BLOCK - TAG;
@@ -72,11 +73,11 @@ impl Blocks {
 }
 
 impl BlockCipher {
-    pub fn new(key: &MasterKey, Encrypted { salt, length }: &Encrypted) -> Self {
+    pub fn new(key: &MasterKey, id: SegmentId, Encrypted { salt, length }: &Encrypted) -> Self {
         let mut head = [0; HEAD];
         head[..salt.len()].copy_from_slice(salt);
         head[salt.len()..].copy_from_slice(&length.to_le_bytes());
-        Self { key: key.derive(Purpose::Segment, salt), head }
+        Self { key: key.derive(Purpose::Segment(id), salt), head }
     }
 
     /// Fills `block` with that one of `payload`.

@@ -75,6 +75,8 @@ impl Keyring {
             return Ok(());
         }
         let passphrase = (self.ask)(false)?;
+        // A forged one may ask for more memory than there is.
+        slots.sort_by_key(|slot| std::cmp::Reverse(slot.work()));
         while let Some(slot) = slots.pop() {
             if let Some(key) = slot.open(volume, &passphrase)? {
                 self.key.get_or_init(|| key);

@@ -10,6 +10,7 @@ mod slot;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, Tag, UnboundKey};
 use ring::hkdf;
 
+use crate::member::SegmentId;
 pub use blocks::{BlockCipher, Blocks, Encrypted};
 pub use keyring::{Ask, Keyring};
 pub use slot::{Cost, KeySlot, Passphrase};
@@ -28,7 +29,7 @@ pub enum Purpose {
     Slot,
     Root,
     Journal,
-    Segment,
+    Segment(SegmentId),
 }
 
 /// What keys are drawn from. It has no `Debug`, so that it cannot reach a log.
@@ -53,12 +54,13 @@ impl MasterKey {
     }
 
     fn derive(&self, purpose: Purpose, salt: &Salt) -> Key {
-        let info: [&[u8]; 1] = match purpose {
-            Purpose::Slot => [b"mendfs slot"],
-            Purpose::Root => [b"mendfs root"],
-            Purpose::Journal => [b"mendfs journal"],
-            Purpose::Segment => [b"mendfs segment"],
+        let (name, id) = match purpose {
+            Purpose::Slot => ("mendfs slot", None),
+            Purpose::Root => ("mendfs root", None),
+            Purpose::Journal => ("mendfs journal", None),
+            Purpose::Segment(id) => ("mendfs segment", Some(id.0.to_le_bytes())),
         };
+        let info = [name.as_bytes(), id.as_ref().map_or(&[], |id| id)];
         let drawn = hkdf::Salt::new(hkdf::HKDF_SHA256, salt).extract(&*self.0);
         let key = drawn.expand(&info, &AES_256_GCM).expect("a key is short enough for HKDF");
         Key(LessSafeKey::new(UnboundKey::from(key)))

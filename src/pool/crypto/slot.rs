@@ -59,6 +59,10 @@ impl KeySlot {
         Ok(Self { cost, salt, key })
     }
 
+    pub(super) fn work(&self) -> u64 {
+        u64::from(self.cost.kibibytes) * u64::from(self.cost.passes)
+    }
+
     /// `None` if the passphrase is wrong, or the slot forged.
     pub(super) fn open(&self, volume: VolumeId, passphrase: &[u8]) -> Result<Option<MasterKey>> {
         if !self.cost.is_bearable() {

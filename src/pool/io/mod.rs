@@ -72,7 +72,9 @@ impl SegmentIo {
     /// `None` unless the segment is encrypted.
     fn cipher(&self, segment: &Segment) -> Result<Option<BlockCipher>> {
         match (self.settings.keyring.key(), segment.packing().encrypted) {
-            (Some(key), Some(encrypted)) => Ok(Some(BlockCipher::new(key, &encrypted))),
+            (Some(key), Some(encrypted)) => {
+                Ok(Some(BlockCipher::new(key, segment.id(), &encrypted)))
+            }
             (None, None) => Ok(None),
             _ => Err(Error::corrupt("a segment is not encrypted as the volume is")),
         }

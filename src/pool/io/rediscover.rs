@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Rows, SegmentIo, write};
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::Class;
-use crate::member::shard::{Coding, Digest, HEADER};
+use crate::member::shard::{Coding, Digest, HEADER, Layout};
 use crate::member::{self, Member, MemberId, Name, SegmentId, SegmentKey};
 use crate::pool::compression::{self, Compressed};
 use crate::pool::crypto::Encrypted;
@@ -14,7 +14,7 @@ use crate::pool::error::{Error, Result};
 use crate::pool::membership::MemberState;
 use crate::pool::packing::Packing;
 use crate::pool::scheme::Feature;
-use crate::pool::segment::{Segment, SegmentClass, SegmentRecord};
+use crate::pool::segment::{Segment, SegmentClass, SegmentRecord, ShardSet};
 use crate::pool::settings::Evidence;
 
 /// Stands for the member of a shard that was not found. No member has this id.
@@ -79,23 +79,24 @@ impl SegmentIo {
         found: &Found,
         evidence: Evidence,
     ) -> Result<Option<Segment>> {
-        let mut layout = None;
+        let mut layouts = Vec::new();
         for &(index, id) in found {
-            let Some(member) = self.membership.get(id).filter(|_| layout.is_none()) else {
+            let Some(member) = self.membership.get(id) else {
                 continue;
             };
             let (io, mut header) = (member.io(Class::Background), [0; HEADER]);
             let read = io.ok_or(member::Error::Missing);
             match read.and_then(|io| io.read(Name::Shard(key, index), 0, &mut header)) {
                 Ok(_) => {}
-                Err(_) if evidence == Evidence::Unreadable => {}
+                Err(_) if evidence == Evidence::Unreadable || !layouts.is_empty() => {}
                 Err(member::Error::Io(_)) if evidence == Evidence::ReadErrors => {}
                 Err(error) => return Err(Error::member(&member.address, error)),
             }
             let is_it = |it: &Coding| (it.volume, it.key) == (self.roots.volume(), key);
-            layout = Coding::from_header(&header).filter(is_it).map(|coding| coding.layout);
+            layouts.extend(Coding::from_header(&header).filter(is_it).map(|coding| coding.layout));
         }
-        let Some(layout) = layout else { return Ok(None) };
+        let votes = |layout: &&Layout| layouts.iter().filter(|other| other == layout).count();
+        let Some(&layout) = layouts.iter().max_by_key(votes) else { return Ok(None) };
         let mut shards = vec![(NOBODY, Digest::default()); layout.code().shards()];
         for &(index, id) in found {
             if shards.iter().all(|it| it.0 != id)
@@ -109,33 +110,39 @@ impl SegmentIo {
         self.find_packing(Segment::new(self.roots.volume(), class, record)?, evidence)
     }
 
-    /// The first block says it.
+    /// The first block says it. Its member may lie, so it is also decoded from the others.
     fn find_packing(&self, bare: Segment, evidence: Evidence) -> Result<Option<Segment>> {
-        let packed = |packing: Packing| {
-            Segment::new(
-                self.roots.volume(),
-                bare.class,
-                SegmentRecord { packing, ..bare.record() },
-            )
+        let with = |packing: Packing, suspect: ShardSet| {
+            let record = SegmentRecord { packing, suspect, ..bare.record() };
+            Segment::new(self.roots.volume(), bare.class, record)
         };
-        let mut rows = Rows::new(self, &bare, 0..1, Class::Background);
-        rows.gather([(ShardIndex(0), 0)].into_iter());
-        let Some(first) = rows.block(ShardIndex(0), 0) else {
-            if evidence != Evidence::Unreadable && !self.is_lost(&bare, 0..1, evidence) {
-                let what = format!("the start of segment {} cannot be read", bare.id());
-                return Err(self.membership.snapshot().unavailable(what));
-            }
-            // To take a packed segment for a plain one would give wrong bytes.
-            let is_plain = self.roots.features().iter().all(|&it| it == Feature::Classes);
-            return is_plain.then(|| packed(Packing::default())).transpose();
+        let (first, sound) = (ShardIndex(0), ShardSet::default());
+        let attempt = |suspect: ShardSet| {
+            let source = with(Packing::default(), suspect).ok()?;
+            let mut rows = Rows::new(self, &source, 0..1, Class::Background);
+            rows.gather([(first, 0)].into_iter());
+            let encrypted = Encrypted::from_first_block(rows.block(first, 0)?);
+            let encrypted = self.settings.keyring.key().and(encrypted);
+            let segment = with(Packing { compressed: None, encrypted }, sound).ok()?;
+            let mut head = vec![0; compression::HEAD.min(segment.length())];
+            self.read(&segment, 0, &mut head).ok()?;
+            let compressed = Compressed::from_head(self.roots.volume(), bare.id(), &head);
+            with(Packing { compressed, encrypted }, sound).ok()
         };
-        let encrypted =
-            self.settings.keyring.key().and_then(|_| Encrypted::from_first_block(first));
-        let Ok(segment) = packed(Packing { compressed: None, encrypted }) else { return Ok(None) };
-        let mut head = vec![0; compression::HEAD.min(segment.length())];
-        self.read(&segment, 0, &mut head)?;
-        let compressed = Compressed::from_head(self.roots.volume(), bare.id(), &head);
-        Ok(packed(Packing { compressed, encrypted }).ok())
+        if let Some(segment) = attempt(sound).or_else(|| attempt(first.into())) {
+            return Ok(Some(segment));
+        }
+        let may_be_forged = self.settings.keyring.key().is_some() && evidence > Evidence::Checksums;
+        if evidence != Evidence::Unreadable
+            && !may_be_forged
+            && !self.is_lost(&bare, 0..1, evidence)
+        {
+            let what = format!("the start of segment {} cannot be read", bare.id());
+            return Err(self.membership.snapshot().unavailable(what));
+        }
+        // To take a packed segment for a plain one would give wrong bytes.
+        let is_plain = self.roots.features().iter().all(|&it| it == Feature::Classes);
+        is_plain.then(|| with(Packing::default(), sound)).transpose()
     }
 
     /// Coding a segment again leaves two editions with the same bytes. But ids also repeat after a
@@ -146,7 +153,10 @@ impl SegmentIo {
         evidence: Evidence,
     ) -> Option<Result<Segment>> {
         let members = self.membership.snapshot();
-        editions.sort_by_key(|it| it.code().parity() as isize - members.lacking(it).len() as isize);
+        editions.sort_by_key(|it| {
+            let margin = it.code().parity() as isize - members.lacking(it).len() as isize;
+            (margin >= 0, it.filled(), margin)
+        });
         let best = editions.pop().filter(|best| editions.iter().all(|it| self.agree(best, it)))?;
         if evidence == Evidence::Unreadable {
             return Some(Ok(best));
@@ -173,8 +183,13 @@ impl SegmentIo {
             let mut bytes = vec![0; BLOCK.min(length - start)];
             self.read(segment, start, &mut bytes).ok().map(|()| bytes)
         };
-        let agree_at =
-            |start| block(b, start).is_none_or(|b| block(a, start).is_none_or(|a| a == b));
+        // One that has been cleaned has zeros for bytes that were dead.
+        let is_cleaned = |segment: &Segment, byte: u8| byte == 0 && segment.filled() < length;
+        let is_same = |(x, y): (u8, u8)| x == y || is_cleaned(a, x) || is_cleaned(b, y);
+        let agree_at = |start| {
+            let both = block(b, start).and_then(|theirs| Some((block(a, start)?, theirs)));
+            both.is_none_or(|(ours, theirs)| ours.into_iter().zip(theirs).all(is_same))
+        };
         length == b.length() && (0..length).step_by(BLOCK).all(agree_at)
     }
 }

@@ -62,6 +62,11 @@ impl Prober {
                 Standing::Foreign("another member is in its place".into())
             }
             Contents::Member { label: None, .. } if epoch.is_some() => Standing::Lost(Part::Label),
+            Contents::Member { label: Some(label), .. }
+                if epoch.is_some_and(|ours| !label.epoch.is_plausible(ours)) =>
+            {
+                Standing::Foreign("its label has an impossible epoch".into())
+            }
             // The disk may have left between the two halves of the probe. To record the one that
             // was under it would make its empty place look like a deleted directory.
             Contents::Member { .. }

@@ -1,12 +1,14 @@
 //! Members that lie with valid checksums, and changes of the passphrase.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::time::Duration;
 
 use super::{Features, World, has, shards, with_features};
 use crate::code::{BLOCK, checksum};
 use crate::member::shard::{Coding, FRAME, HEADER};
-use crate::member::{SECTOR, envelope};
-use crate::pool::{Error, Passphrase, Pool};
+use crate::member::{Epoch, Label, SECTOR, envelope};
+use crate::pool::{Depth, Error, Passphrase, Pool, State};
 use crate::volume::Condition;
 
 const ENCRYPTED: Features = Features { encryption: true, compression: false, snapshots: false };
@@ -200,4 +202,40 @@ fn just_one_passphrase_opens_the_volume_wherever_its_change_is_cut_short() {
         });
     }
     assert_eq!(outcomes.len(), 2);
+}
+
+#[test]
+fn a_forged_shard_that_is_moved_is_found_soon_after() {
+    with_features(ENCRYPTED, |world| {
+        world.fill();
+        world.lie(1, LIES[0]);
+        world.volume().rearrange(true, |pool| world.replace(pool, &[(1, 6)])).unwrap();
+        world.note_members();
+        for _ in 0..100 {
+            world.clock.advance(Duration::from_secs(10));
+            world.run_jobs();
+        }
+        world.unplug(&[2, 3]);
+        world.restart();
+        assert!(world.has_all());
+    });
+}
+
+#[test]
+fn a_forged_label_does_not_use_up_the_epochs() {
+    with_features(ENCRYPTED, |world| {
+        world.fill();
+        let (mut label, _) =
+            envelope::unwrap::<Label>(b"MENDLABL", &world.disks[0].objects()[OsStr::new("label")])
+                .unwrap();
+        label.epoch = Epoch(u64::MAX);
+        world.disks[0].tamper(OsStr::new("label"), Some(label.encode()));
+        for _ in 0..2 {
+            world.volume().pool().prober.probe(Depth::Quick);
+            world.fs().store().outbid_dead_rival();
+            assert_eq!(world.volume().status().members[0].state, State::Foreign);
+            world.restart();
+            assert!(world.has_all() && world.fs().store().is_writer());
+        }
+    });
 }

@@ -1,8 +1,12 @@
-//! The schedule of snapshots, under clocks that are right and wrong.
+//! The schedule of snapshots, under clocks that are right and wrong; and the records of their nodes.
 
 use std::time::Duration;
 
+use super::super::model::Model;
 use super::{Features, World, with_features};
+use crate::fs::Ino;
+use crate::pool::SegmentClass;
+use crate::store::Limits;
 
 impl World<'_> {
     fn names_after(&mut self, time: Duration) -> Vec<String> {
@@ -38,5 +42,40 @@ fn the_schedule_keeps_its_counts_and_a_wrong_clock_costs_one_snapshot() {
 
         world.volume().set(&[("snapshots".into(), "off".into())]).unwrap();
         assert_eq!(lost_after(world, hour * 100), 0);
+    });
+}
+
+#[test]
+fn nodes_that_move_between_a_tree_and_its_root_are_found_after_a_crash() {
+    with_features(Features::default(), |world| {
+        world.options.limits = Limits { node_bytes: 256, ..Limits::default() };
+        world.reopen().unwrap();
+        (0..100).for_each(|number| world.put(&format!("file-{number}"), 10).unwrap());
+        let model = Model::of(world.fs()).unwrap();
+        world.fs().take_snapshot(Some("kept"), None).unwrap();
+        world.put("later", 10).unwrap();
+        world.clock.advance(Duration::from_secs(60));
+        let (store, pool) = (world.fs().store(), world.fs().pool());
+        let nodes: Vec<_> = pool.catalog.select(|it| it.class == SegmentClass::Metadata).collect();
+        assert!(store.advance_checkpoint().unwrap() && store.advance_checkpoint().unwrap());
+        let in_tree: Vec<_> = store.nodes().into_iter().map(|it| it.0.span.segment).collect();
+        let shared = nodes
+            .into_iter()
+            .filter(|it| in_tree.contains(&it.id()))
+            .min_by_key(|it| it.id())
+            .unwrap();
+        assert!(pool.catalog.replace(&shared, pool.io.recode(&shared).unwrap()));
+        assert!(!store.advance_checkpoint().unwrap());
+
+        world.stop();
+        let volume = world.mount_again();
+        world.start(volume);
+        (0..100)
+            .for_each(|it| world.fs().unlink(Ino::ROOT, format!("file-{it}").as_bytes()).unwrap());
+        world.reopen().unwrap();
+        world.reopen().unwrap();
+        assert!(world.fs().store().nodes().iter().all(|it| it.0.span.segment != shared.id()));
+        let top = Ino::top_of(world.fs().find_snapshot("kept").unwrap());
+        assert!(Model::at(world.fs(), top).unwrap() == model);
     });
 }

@@ -8,9 +8,12 @@ use std::sync::Arc;
 
 use super::{Snapshot, SnapshotId};
 use crate::member::SegmentId;
-use crate::pool::{Error, Level, Result};
+use crate::pool::{Error, Level, Result, Segment};
 use crate::store::key::USAGE;
 use crate::store::{Key, Span, Store, View};
+
+/// With less than this part dead, a segment would not shrink enough to be stored compressed.
+const LEAST_DEAD: u64 = 20;
 
 /// Who needs bytes of a segment. They never need more later, since new snapshots are of the live files.
 struct Needs {
@@ -71,38 +74,48 @@ impl Store {
 
     /// Compacts a shared segment. A snapshot cannot be pointed at moved bytes, so they keep their
     /// offsets: the dead ones become zeros, which compression takes away.
+    /// One that cannot be read stays as it is.
     pub fn clean(&self, id: SegmentId) -> Result<()> {
         let Some(old) = self.pool.catalog.get(id) else { return Ok(()) };
-        let needs = self.needs(id, None)?;
-        let ranges = self.ranges(&needs)?;
-        let filled = total(&ranges);
-        // A miscount here would destroy data, so the keys and the counts must agree.
-        if needs.holders.is_empty() || filled == 0 {
-            return Ok(());
-        } else if filled != self.count(&needs)?
-            || ranges.iter().any(|it| it.end as usize > old.length())
+        if (old.filled() as u64).saturating_sub(self.live_bytes(id))
+            < old.filled() as u64 / LEAST_DEAD
         {
-            return Err(Error::corrupt(format!(
-                "segment {id} has other bytes in use than are counted"
-            )));
+            return Ok(());
         }
-        let mut bytes = vec![0; old.length()];
-        let ahead = self.pool.io.read_ahead(&old, 0..bytes.len());
-        for range in ranges.into_iter().map(|it| it.start as usize..it.end as usize) {
-            self.pool.io.read_after(ahead.as_slice(), &old, range.start, &mut bytes[range])?;
-        }
-        drop(ahead);
+        let read =
+            self.read_needed(&old).inspect_err(|error| log::debug!("segment {id} stays: {error}"));
+        let Ok((bytes, filled)) = read else { return Ok(()) };
         let level = old.packing().compressed.map_or(Level::FASTEST, |it| it.level);
         let new = self.pool.io.write_data(id, &bytes, Some(level), filled as usize)?;
         // No root may record it but one that also has all that made those bytes dead.
         let turn = &mut *self.checkpoints.lock();
         self.settle(turn);
-        let is_better = new.layout().length() <= old.layout().length()
+        let is_better = new.layout().length() < old.layout().length()
             && new.suspect().len() <= self.pool.members().lacking(&old).len();
         if is_better && self.pool.catalog.replace(&old, new.clone()) {
             self.state.write().usage.note_sealed(&new);
         }
         Ok(())
+    }
+
+    /// With zeros for the rest, and their count.
+    fn read_needed(&self, segment: &Segment) -> Result<(Vec<u8>, u32)> {
+        let needs = self.needs(segment.id(), None)?;
+        let ranges = self.ranges(&needs)?;
+        let end = ranges.last().map(|last| last.end as usize);
+        // A miscount here would destroy data, so the keys and the counts must agree.
+        if needs.holders.is_empty()
+            || end.is_none_or(|end| end > segment.length())
+            || total(&ranges) != self.count(&needs)?
+        {
+            return Err(Error::corrupt("other bytes are in use than are counted"));
+        }
+        let mut bytes = vec![0; segment.length()];
+        let ahead = self.pool.io.read_ahead(segment, 0..bytes.len());
+        for range in ranges.iter().map(|it| it.start as usize..it.end as usize) {
+            self.pool.io.read_after(ahead.as_slice(), segment, range.start, &mut bytes[range])?;
+        }
+        Ok((bytes, total(&ranges)))
     }
 
     fn needs(&self, segment: SegmentId, without: Option<SnapshotId>) -> Result<Needs> {

@@ -29,6 +29,13 @@ pub struct NewSnapshot {
     pub period: Option<Period>,
 }
 
+/// One that a checkpoint is taking, as of the cut.
+pub struct Draft {
+    pub new: NewSnapshot,
+    pub boundary: SegmentId,
+    pub must_recount: bool,
+}
+
 impl Store {
     pub fn snapshots(&self) -> Arc<Snapshots> {
         self.state.read().snapshots.clone()
@@ -106,20 +113,14 @@ impl Store {
         turn.snapshot = Some(new);
         let taken = self.write_checkpoint(turn);
         turn.snapshot = None;
-        // Bytes that were given up since the cut have counted as kept.
-        let state = &mut *self.state.write();
-        if taken.is_err() {
-            state.usage.doubt(SegmentId(0)..self.pool.catalog.next_id());
-        }
-        state.share();
+        self.state.write().share();
         taken.map(|()| id)
     }
 
     /// The table with a snapshot of `tree`, and the changes to that tree which record it.
     pub(super) fn draft_snapshot(
         &self,
-        new: &NewSnapshot,
-        boundary: SegmentId,
+        draft: &Draft,
         tree: &tree::Version,
     ) -> Result<(Snapshots, Vec<(Key, Vec<u8>)>)> {
         let (mut snapshots, mut keys) = (Snapshots::clone(&self.snapshots()), Vec::new());
@@ -129,8 +130,10 @@ impl Store {
                 segment.ok_or_else(|| Error::corrupt("a segment of the tree is unknown"))?;
             keys.push((Key::new(PINNED).number(id.0), envelope::encode(&segment.record())));
         }
-        keys.push(snapshots.add(new, self.pool.clock().wall(), boundary, tree)?.entry());
-        keys.push(snapshots.ledger_entry(true));
+        keys.push(
+            snapshots.add(&draft.new, self.pool.clock().wall(), draft.boundary, tree)?.entry(),
+        );
+        keys.push(snapshots.ledger_entry(draft.must_recount));
         Ok((snapshots, keys))
     }
 

@@ -10,6 +10,7 @@ use crate::pool::{Error, Result};
 use crate::store::key::{PINNED, SEGMENT, SNAPSHOT, USAGE};
 use crate::store::memtable::Memtable;
 use crate::store::{Key, Store, Txn};
+use crate::system::text::size;
 
 impl Store {
     /// First keeps the present as the snapshot `undo`. Then one root does the rest, together with
@@ -32,6 +33,17 @@ impl Store {
         for entry in view.scan::<u32>(Key::new(USAGE), &[USAGE]) {
             let (key, live) = entry?;
             counts.insert(SegmentId(Key::split_number(&key)?.0), live);
+        }
+
+        // Changes that skip admission could otherwise leave no room even to delete a snapshot.
+        self.pool.prober.measure();
+        let (placement, tree) = (self.pool.placement(), target.tree.live_bytes());
+        let needed = (2.0 * tree as f64 * placement.metadata_weight()) as u64;
+        if placement.room_to_compact() < needed {
+            return Err(Error::Refused(format!(
+                "a rollback needs {} free for the metadata; delete newer files or snapshots, or add a member",
+                size(needed)
+            )));
         }
 
         let turn = &mut *self.checkpoints.lock();
