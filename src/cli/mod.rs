@@ -17,6 +17,8 @@ mod serve;
 mod set;
 mod snapshot;
 mod status;
+mod steer;
+mod subject;
 mod target;
 mod unmount;
 mod values;
@@ -25,6 +27,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
+use crate::daemon::control::Request;
 use crate::daemon::failure::{Exit, Failure, Result};
 use crate::daemon::logging;
 
@@ -57,6 +60,14 @@ enum Command {
     Passphrase(passphrase::Passphrase),
     Repair(repair::Repair),
     Scrub(repair::Scrub),
+    /// Hold repair, moves, scrub and compaction, until `mendfs resume`
+    Pause(steer::Jobs),
+    /// Let the background jobs go on
+    Resume(steer::Jobs),
+    /// Let go of a member's disk, until `mendfs online`
+    Offline(steer::Disks),
+    /// Take a member back, which then catches up
+    Online(steer::Disks),
     Replace(rearrange::Replace),
     Add(rearrange::Add),
     Remove(rearrange::Remove),
@@ -94,6 +105,10 @@ impl Command {
             Self::Passphrase(passphrase) => passphrase.run().map(done),
             Self::Repair(repair) => repair.run(),
             Self::Scrub(scrub) => scrub.run(),
+            Self::Pause(jobs) => jobs.run(true).map(done),
+            Self::Resume(jobs) => jobs.run(false).map(done),
+            Self::Offline(disks) => disks.run(Request::Offline).map(done),
+            Self::Online(disks) => disks.run(Request::Online).map(done),
             Self::Replace(replace) => replace.run(),
             Self::Add(add) => add.run(),
             Self::Remove(remove) => remove.run(),

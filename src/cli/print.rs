@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::{Failure, Result};
+use crate::fs::rfc3339;
 use crate::repair::{Activity, Report, ScrubReport, Task};
 pub use crate::system::text::{count, plain, size};
 use crate::volume::{Condition, Duty, Status};
@@ -122,8 +123,18 @@ pub fn status(status: &Status) -> Vec<String> {
             ),
         );
     }
-    status.last_repair.iter().for_each(|report| field("last repair", repair_summary(report)));
-    status.last_scrub.iter().for_each(|report| field("last scrub", scrub_summary(report)));
+    let dated = |text, time: Option<u64>| match time {
+        Some(time) => format!("{text} ({})", rfc3339(time)),
+        None => text,
+    };
+    status
+        .last_repair
+        .iter()
+        .for_each(|it| field("last repair", dated(repair_summary(it), status.repaired_at)));
+    status
+        .last_scrub
+        .iter()
+        .for_each(|it| field("last scrub", dated(scrub_summary(it), Some(status.scrubbed_at))));
 
     lines.push(String::new());
     let width = status
@@ -221,7 +232,7 @@ pub fn time_left(activity: &Activity) -> String {
     activity.seconds_left.map_or(String::new(), |seconds| format!(", {} left", time(seconds)))
 }
 
-fn time(seconds: u64) -> String {
+pub fn time(seconds: u64) -> String {
     humantime::format_duration(Duration::from_secs(if seconds > 600 {
         seconds / 60 * 60
     } else {

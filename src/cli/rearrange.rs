@@ -1,17 +1,15 @@
 //! `mendfs add`, `remove`, `replace`, `reshape` and `upgrade`: the commands that change a volume's layout.
 
-use std::ffi::{OsStr, OsString};
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::PathBuf;
 
 use super::members::{self, KeyFile};
+use super::subject::Subject;
 use super::target::{Target, TargetArgs};
-use super::values::word;
 use super::{Exit, Failure, Result, print, values};
 use crate::code::Code;
 use crate::daemon::control::Request;
-use crate::daemon::mounted::Mounted;
-use crate::member::Address;
-use crate::volume::Status;
+use crate::pool::Forecast;
 
 /// Move members to new places: by copying if they are healthy, or else in one repair
 #[derive(clap::Args)]
@@ -26,6 +24,8 @@ pub struct Replace {
     accept_rollback: bool,
     #[command(flatten)]
     key: KeyFile,
+    #[command(flatten)]
+    mode: Mode,
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// Pairs of a member and the empty place that takes over from it
@@ -43,11 +43,14 @@ impl Replace {
         let pairs: Vec<_> =
             pairs.iter().map(|[(_, old), (_, new)]| (old.clone(), new.clone())).collect();
         volume.check_outside(pairs.iter().map(|(_, new)| new))?;
-        volume.rearrange([Request::Replace {
-            pairs,
-            key_file: absolute(&self.key)?,
-            accept_rollback: self.accept_rollback,
-        }])
+        self.mode.rearrange(
+            volume,
+            [Request::Replace {
+                pairs,
+                key_file: absolute(&self.key)?,
+                accept_rollback: self.accept_rollback,
+            }],
+        )
     }
 }
 
@@ -64,6 +67,8 @@ pub struct Add {
     fast: bool,
     #[command(flatten)]
     key: KeyFile,
+    #[command(flatten)]
+    mode: Mode,
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// Missing or empty places
@@ -79,11 +84,10 @@ impl Add {
         if self.fast {
             volume.check_upgraded("--fast")?;
         }
-        volume.rearrange([Request::Add {
-            members,
-            key_file: absolute(&self.key)?,
-            fast: self.fast,
-        }])
+        self.mode.rearrange(
+            volume,
+            [Request::Add { members, key_file: absolute(&self.key)?, fast: self.fast }],
+        )
     }
 }
 
@@ -98,6 +102,8 @@ Unless the volume was given --data, segments get narrower where no other member 
 pub struct Remove {
     #[command(flatten)]
     key: KeyFile,
+    #[command(flatten)]
+    mode: Mode,
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// As `mendfs status` lists it. Several are removed one after another
@@ -115,7 +121,7 @@ impl Remove {
                 "{stranger} is not a member of this volume; `mendfs status` lists them"
             )));
         }
-        volume.rearrange(members.into_iter().map(Request::Remove))
+        self.mode.rearrange(volume, members.into_iter().map(Request::Remove))
     }
 }
 
@@ -134,6 +140,8 @@ pub struct Reshape {
     parity: usize,
     #[command(flatten)]
     key: KeyFile,
+    #[command(flatten)]
+    mode: Mode,
     /// Where the volume is mounted
     mountpoint: PathBuf,
 }
@@ -143,10 +151,10 @@ impl Reshape {
         let code = Code::new(self.data.unwrap_or(1), self.parity).map_err(Failure::usage)?;
         let volume = Subject::at(&self.mountpoint)?;
         if self.data.is_some() {
-            return volume.rearrange([Request::Reshape(code)]);
+            return self.mode.rearrange(volume, [Request::Reshape(code)]);
         }
         volume.check_upgraded("a reshape without --data")?;
-        volume.rearrange([Request::FollowMembers(code)])
+        self.mode.rearrange(volume, [Request::FollowMembers(code)])
     }
 }
 
@@ -174,62 +182,44 @@ impl Upgrade {
     }
 }
 
-/// The mounted volume that is to change.
-struct Subject {
-    mounted: Mounted,
-    addresses: Vec<String>,
-    is_upgraded: bool,
+#[derive(clap::Args)]
+struct Mode {
+    /// Say what would move and how long that would take, and change nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
-impl Subject {
-    fn at(point: &Path) -> Result<Self> {
-        let mounted = Mounted::require(point)?;
-        let status: Status = mounted.connect()?.call(&Request::Status { fresh: false })?;
-        let addresses = status.members.into_iter().map(|member| member.address).collect();
-        Ok(Self { mounted, addresses, is_upgraded: !status.features.is_empty() })
-    }
-
-    /// The daemon checks too, unless it is of the first release.
-    fn check_upgraded(&self, what: &str) -> Result<()> {
-        let refusal =
-            || Failure::new(format!("{what} needs the new layout; run `mendfs upgrade` first"));
-        self.is_upgraded.then_some(()).ok_or_else(refusal)
-    }
-
-    fn has(&self, address: &Address) -> bool {
-        self.addresses.contains(&address.to_string())
-    }
-
-    /// A member that has gone must still be found by its name, whatever characters that holds.
-    fn members(&self, words: &[OsString]) -> Result<Vec<(OsString, Address)>> {
-        let is_member = |name: &OsStr| Address::parse(name).is_ok_and(|address| self.has(&address));
-        let named = members::parse_list(words, &|name| word::exists(name) || is_member(name))?;
-        Ok(named.into_iter().map(|(name, address)| (name, self.as_recorded(address))).collect())
-    }
-
-    /// A script with CRLF may have made a directory whose name ends in a carriage return. Once that
-    /// has gone, it answers to the name without it.
-    fn as_recorded(&self, address: Address) -> Address {
-        let mut recorded = self.addresses.iter().map(OsStr::new);
-        let is_meant =
-            |name: &&OsStr| Address::Directory(word::as_meant(name, word::exists)) == address;
-        match recorded.find(is_meant) {
-            Some(name) if !self.has(&address) => Address::Directory(name.into()),
-            _ => address,
+impl Mode {
+    fn rearrange(
+        &self,
+        volume: Subject,
+        requests: impl IntoIterator<Item = Request>,
+    ) -> Result<Exit> {
+        if self.dry_run {
+            let request = Request::Forecast(requests.into_iter().collect());
+            print::lines(forecast(Target::recent(volume.mounted.point())?.call(request)?))?;
+            return Ok(Exit::Done);
         }
-    }
-
-    /// The daemon checks too, but knows only the mount point and the mounts that it began with.
-    fn check_outside<'a>(&self, new: impl IntoIterator<Item = &'a Address>) -> Result<()> {
-        new.into_iter().try_for_each(|member| members::check_outside(self.mounted.point(), member))
-    }
-
-    fn rearrange(self, requests: impl IntoIterator<Item = Request>) -> Result<Exit> {
-        let target = Target::Mounted(self.mounted);
+        let target = Target::Mounted(volume.mounted);
         requests.into_iter().try_for_each(|request| target.call_with_progress::<()>(request))?;
         print::result(false, &target.call(Request::Status { fresh: false })?, print::status)?;
         Ok(Exit::Done)
     }
+}
+
+fn forecast(Forecast { copied, rebuilt, recoded, rate, seconds }: Forecast) -> Vec<String> {
+    let parts = [("copy", copied), ("rebuild", rebuilt), ("code again and write", recoded)];
+    let parts = parts.into_iter().filter(|part| part.1 > 0);
+    let mut lines: Vec<_> =
+        parts.map(|(verb, bytes)| format!("would {verb} about {}", print::size(bytes))).collect();
+    let speed = rate.map_or("the speed of idle spinning disks".into(), |rate| {
+        format!("the repair rate of {}/s", print::size(rate))
+    });
+    lines.push(match lines.is_empty() {
+        true => "nothing would move".into(),
+        false => format!("that would take about {}, at {speed}", print::time(seconds)),
+    });
+    lines
 }
 
 /// The daemon has another working directory.

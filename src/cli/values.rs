@@ -13,7 +13,7 @@ fn is_blank(c: char) -> bool {
     c.is_whitespace() || c == '\u{feff}'
 }
 
-fn tidy(text: &str) -> String {
+pub fn tidy(text: &str) -> String {
     text.replace(is_blank, "").to_lowercase()
 }
 

@@ -1,7 +1,9 @@
 //! Reads and sets a file's mode, owner, times and size.
 
 use super::contents::MAX_SIZE;
-use super::{Error, Filesystem, Ino, Inode, Kind, Result, Time, acl, extent, lifetime, xattr};
+use super::{
+    Error, Filesystem, Ino, Inode, Kind, Protection, Result, Time, acl, extent, lifetime, xattr,
+};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Changes {
@@ -16,7 +18,27 @@ pub struct Changes {
     pub drop_setid: bool,
 }
 
+impl Changes {
+    /// Whether a cache may be handing over the times of writes that were allowed.
+    fn are_cached_times(&self) -> bool {
+        let Self { mode, uid, gid, size, atime, ctime, .. } = self;
+        ctime.is_some() && mode.or(*uid).or(*gid).is_none() && size.is_none() && atime.is_none()
+    }
+}
+
 impl Filesystem {
+    pub fn protect(&self, ino: Ino, protection: Protection) -> Result<()> {
+        // The first release would take no notice of it.
+        if protection != Protection::default() && !self.pool().members().scheme().has_classes() {
+            return Err(Error::Unsupported);
+        }
+        let now = self.now();
+        self.update(ino, |_, inode| {
+            (inode.protection, inode.ctime) = (protection, now);
+            Ok(())
+        })
+    }
+
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
         let inode = self.read_at(ino, Inode::load)?;
         Ok(if ino == Ino::SNAPSHOTS { self.as_snapshots_directory(inode) } else { inode })
@@ -43,6 +65,9 @@ impl Filesystem {
         }
         let now = self.now();
         let inode = self.update(ino, |txn, inode| {
+            if !changes.are_cached_times() {
+                inode.protection.check_change()?;
+            }
             if let Some(size) = changes.size {
                 inode.require_file()?;
                 inode.modified(now);

@@ -69,6 +69,10 @@ impl Filesystem {
         self.admit(bytes.len() as u64)?;
         let start = offset - offset % WINDOW;
         let (is_crowded, is_large) = self.edit(ino, arrival, |txn, inode| {
+            // A cache that keeps the times holds any write, and was let in when the file was opened.
+            if !matches!(arrival, Arrival::Late { set_times: false }) {
+                inode.protection.check(offset >= inode.size)?;
+            }
             let mut window = extent::overlapping(&txn.view(), ino, start..start + WINDOW);
             let is_crowded = bytes.len() < TINY_WRITE && window.nth(MOST_EXTENTS - 2).is_some();
             drop(window);
@@ -109,6 +113,7 @@ impl Filesystem {
         }
         while start < end {
             start = self.edit(ino, Arrival::Direct { drop_setid }, |txn, inode| {
+                inode.protection.check(how == Allocation::Allocate)?;
                 inode.size = if keep_size { inode.size } else { inode.size.max(end) };
                 if how == Allocation::Zero {
                     extent::punch(txn, ino, inode, start..end)

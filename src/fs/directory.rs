@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cursor::{Cursor, LAST_DOT};
 use super::inode::Listing;
-use super::{Error, Filesystem, Ino, Inode, Kind, MAX_NAME, Result, Time, keys};
+use super::{Error, Filesystem, Ino, Inode, Kind, MAX_NAME, Protection, Result, Time, keys};
 use crate::pool;
 use crate::store::{Key, Txn, View};
 
@@ -58,8 +58,21 @@ pub(super) fn bind(
     target: Option<(Ino, Kind)>,
     now: Time,
 ) -> Result<()> {
+    bind_if(txn, directory, name, target, now, Protection::check)
+}
+
+/// The same, if `check` passes the directory's protection and whether the name is new.
+pub(super) fn bind_if(
+    txn: &mut Txn<'_>,
+    directory: Ino,
+    name: &[u8],
+    target: Option<(Ino, Kind)>,
+    now: Time,
+    check: fn(Protection, bool) -> Result<()>,
+) -> Result<()> {
     let (mut inode, mut listing) = open(&txn.view(), directory)?;
     let old = find(&txn.view(), directory, name)?;
+    check(inode.protection, old.is_none())?;
     let position = old.map_or(listing.last_position + 1, |old| old.position);
     let (by_name, by_position) =
         (keys::name(directory, name), keys::positions(directory).number(position));
@@ -141,6 +154,23 @@ impl Filesystem {
             let inode = Inode::load(view, ino)?;
             self.hold(view, directory.beside(ino));
             Ok((directory.beside(ino), inode))
+        })
+    }
+
+    /// Holds an inode that is known only by its number, as from a file handle; or else its parent.
+    pub fn lookup_handle(&self, ino: Ino, parent: bool) -> Result<(Ino, Inode)> {
+        let ino = match (parent, ino) {
+            (false, _) => ino,
+            (true, Ino::SNAPSHOTS) => Ino::ROOT,
+            (true, _) if ino.is_fleeting() => Ino::SNAPSHOTS,
+            (true, _) => ino.beside(self.read_at(ino, open)?.1.parent),
+        };
+        if ino.is_fleeting() {
+            return Ok((ino, self.attributes(ino)?));
+        }
+        self.read_at(ino, |view, stored| {
+            let inode = Some(Inode::load(view, stored)?).filter(|inode| inode.links > 0);
+            Ok((ino, inode.ok_or(Error::NotFound).inspect(|_| self.hold(view, ino))?))
         })
     }
 

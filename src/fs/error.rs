@@ -73,6 +73,7 @@ impl Error {
                 | pool::Error::NotEncrypted
                 | pool::Error::Refused(_)
                 | pool::Error::Stopped
+                | pool::Error::Paused
                 | pool::Error::NotInMemory
                 | pool::Error::NotCarried,
             ) => libc::EIO,

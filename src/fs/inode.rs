@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cursor::LAST_DOT;
 use super::{Error, Ino, Result, keys};
+use crate::member::envelope;
 use crate::store::{Txn, View};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +45,18 @@ pub struct Inode {
     /// Extents past its size are still to be removed.
     pub(super) untrimmed: bool,
     pub(super) directory: Option<Listing>,
+    /// The first release kept none.
+    #[serde(deserialize_with = "envelope::or_default")]
+    pub birth: Option<Time>,
+    #[serde(deserialize_with = "envelope::or_default")]
+    pub protection: Protection,
+}
+
+/// What `chattr +i` and `+a` set.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Protection {
+    pub immutable: bool,
+    pub append_only: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -91,6 +104,22 @@ impl Time {
     }
 }
 
+impl Protection {
+    /// For a change to what is there: bytes, names or attributes.
+    pub fn check_change(self) -> Result<()> {
+        if self.append_only { Err(Error::NotPermitted) } else { self.check_growth() }
+    }
+
+    /// For new bytes at the end, or a new name in a directory.
+    pub fn check_growth(self) -> Result<()> {
+        if self.immutable { Err(Error::NotPermitted) } else { Ok(()) }
+    }
+
+    pub fn check(self, only_grows: bool) -> Result<()> {
+        if only_grows { self.check_growth() } else { self.check_change() }
+    }
+}
+
 impl Census {
     pub fn load(view: &View<'_>) -> Result<Self> {
         Ok(view.get(&keys::census())?.unwrap_or_default())
@@ -119,6 +148,8 @@ impl Inode {
             xattr_bytes: 0,
             untrimmed: false,
             directory,
+            birth: Some(now),
+            protection: Protection::default(),
         }
     }
 

@@ -43,7 +43,7 @@ pub use contents::Allocation;
 use damage::Damage;
 pub use directory::Entry;
 pub use error::{Error, Result};
-pub use inode::{Inode, Kind, Time};
+pub use inode::{Inode, Kind, Protection, Time};
 pub use keys::Ino;
 use lifetime::Holds;
 pub use namespace::NewNode;

@@ -80,6 +80,7 @@ impl Filesystem {
             } else if inode.links >= MAX_LINKS {
                 return Err(Error::TooManyLinks);
             }
+            inode.protection.check_change()?;
             directory::bind(txn, parent, name, Some((ino, inode.kind())), now)?;
             (inode.links, inode.ctime) = (inode.links + 1, now);
             inode.save(txn, ino);
@@ -126,6 +127,7 @@ pub(super) fn drop_link(
     now: Time,
 ) -> Result<Option<Ino>> {
     let mut inode = Inode::load(&txn.view(), slot.ino)?;
+    inode.protection.check_change()?;
     inode.links = match (inode.directory, is_directory) {
         (Some(_), false) => return Err(Error::IsDirectory),
         (None, true) => return Err(Error::NotDirectory),

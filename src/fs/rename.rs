@@ -17,7 +17,17 @@ pub enum Rename {
 }
 
 impl Filesystem {
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+    /// With a user and a group, it leaves a whiteout of theirs under the old name, as overlayfs asks.
+    pub fn rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<(u32, u32)>,
+    ) -> Result<()> {
+        if whiteout.is_some() && how == Rename::Exchange {
+            return Err(Error::Invalid);
+        }
         self.check_stored(from.0, from.1).and(to.0.check_live())?;
         let now = self.now();
         let orphan = self.store.write(|txn| {
@@ -36,6 +46,10 @@ impl Filesystem {
                 }
                 (Rename::Replace | Rename::NoReplace, None) => {}
             }
+            if let Some((uid, gid)) = whiteout {
+                let ino = Inode::new(libc::S_IFCHR, uid, gid, from.0, now).insert(txn)?;
+                left_behind = Some((ino, Kind::CharacterDevice));
+            }
             move_under(txn, source, to.0, now)?;
             directory::bind(txn, from.0, from.1, left_behind, now)?;
             directory::bind(txn, to.0, to.1, Some((source.ino, source.kind)), now)?;
@@ -49,6 +63,7 @@ impl Filesystem {
 /// Tells an inode of its new parent. A directory cannot move into itself.
 fn move_under(txn: &mut Txn<'_>, slot: Slot, parent: Ino, now: Time) -> Result<()> {
     let mut inode = Inode::load(&txn.view(), slot.ino)?;
+    inode.protection.check_change()?;
     if let Some(listing) = inode.directory.as_mut().filter(|listing| listing.parent != parent) {
         let (mut ancestor, mut seen) = (parent, HashSet::new());
         while ancestor != Ino::ROOT {

@@ -89,7 +89,7 @@ fn a_rename_below_a_directory_that_is_its_own_parent_fails() {
     })
     .unwrap();
 
-    let renamed = fs.rename((Ino::ROOT, b"moved"), (looped, b"moved"), Rename::Replace);
+    let renamed = fs.rename((Ino::ROOT, b"moved"), (looped, b"moved"), Rename::Replace, None);
     assert_eq!(renamed.map_err(|error| error.errno()), Err(libc::EIO));
     assert!(matches!(fs.lookup(looped, b"moved"), Err(Error::NotFound)));
 }

@@ -32,6 +32,7 @@ impl Filesystem {
         self.admit(value.len() as u64)?;
         let now = self.now();
         self.update(ino, |txn, inode| {
+            inode.protection.check_change()?;
             inode.ctime = now;
             match get(&txn.view(), ino, inode, name)? {
                 Some(_) if how.must_not_exist => Err(Error::Exists),
@@ -46,6 +47,7 @@ impl Filesystem {
         check_name(name)?;
         let now = self.now();
         self.update(ino, |txn, inode| {
+            inode.protection.check_change()?;
             if get(&txn.view(), ino, inode, name)?.is_none() && !acl::is_acl(name) {
                 return Err(Error::NoAttribute);
             }

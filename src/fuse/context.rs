@@ -103,6 +103,14 @@ impl Context {
         cannot_write || self.options.writeback_cache || (has_snapshots && !self.options.read_only)
     }
 
+    /// For an `open` for writing that the kernel asks about.
+    pub fn check_open(&self, ino: Ino, appends: bool) -> Result<()> {
+        if !ino.is_live() || !self.fs().store().is_writer() {
+            return Err(crate::pool::Error::ReadOnly.into());
+        }
+        self.fs().attributes(ino)?.protection.check(appends)
+    }
+
     /// Where the kernel can, it is told once that it need not ask to open anything.
     pub fn opened(&self, unneeded: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
         if self.granted.wait().contains(unneeded) {
@@ -122,11 +130,14 @@ impl Context {
         }
     }
 
-    /// Inode numbers are never used again. But with the writeback cache the kernel takes a file's
-    /// size only from a new inode, so a newer state of the volume must bring those.
-    pub fn generation(&self, kind: Kind) -> Generation {
-        let kernel_keeps_size = kind == Kind::File && !self.keeps_times();
-        Generation(if kernel_keeps_size { self.volume.generation() } else { 0 })
+    /// A file handle has it. The number of a file that a crash has lost is used again, so it comes
+    /// from the birth time. With the writeback cache the kernel takes a file's size only from a new
+    /// inode, so a newer state of the volume must change it too.
+    pub fn generation(&self, inode: &Inode) -> Generation {
+        let kernel_keeps_size = inode.kind() == Kind::File && !self.keeps_times();
+        let birth = inode.birth.map_or(0, |time| time.nanos ^ time.seconds as u32);
+        let state = if kernel_keeps_size { self.volume.generation() as u32 } else { 0 };
+        Generation(birth.wrapping_add(state).into())
     }
 
     pub fn entry(&self, result: Result<(Ino, Inode)>, reply: ReplyEntry) {
@@ -134,7 +145,7 @@ impl Context {
             Ok((ino, inode)) => reply.entry(
                 &self.lifetime(ino.is_fleeting(), Some(&inode)),
                 &attributes(ino, &inode),
-                self.generation(inode.kind()),
+                self.generation(&inode),
             ),
             Err(error) => reply.error(errno(error)),
         }
@@ -153,7 +164,7 @@ impl Context {
             Ok((ino, inode)) => reply.created(
                 &self.lifetime(ino.is_fleeting(), Some(&inode)),
                 &attributes(ino, &inode),
-                self.generation(inode.kind()),
+                self.generation(&inode),
                 HANDLE,
                 FopenFlags::FOPEN_KEEP_CACHE,
             ),

@@ -4,6 +4,7 @@ mod caller;
 mod context;
 mod convert;
 mod dispatch;
+mod flags;
 mod operations;
 mod options;
 mod pages;

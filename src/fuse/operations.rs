@@ -7,10 +7,11 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags,
+    KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 
 use super::caller::Caller;
@@ -19,7 +20,6 @@ use super::convert::{self, ABSENT, attributes, errno};
 use super::dispatch::Dispatch;
 use super::seek::Seeker;
 use crate::fs::{self, Allocation, Changes, Error, Ino, Inode, NewNode, Rename, Result, SetXattr};
-use crate::pool;
 use crate::system::Buffer;
 
 const MAX_REQUEST: u32 = 1 << 20;
@@ -49,6 +49,7 @@ impl fuser::Filesystem for Operations {
         let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
@@ -67,6 +68,10 @@ impl fuser::Filesystem for Operations {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.0.run_with(name.as_bytes(), move |this, name| {
+            // The kernel asks for the dots only to find a file by its handle.
+            if let b"." | b".." = name {
+                return this.entry(this.fs().lookup_handle(Ino(parent.0), name == b".."), reply);
+            }
             match this.fs().lookup(Ino(parent.0), name) {
                 Err(Error::NotFound) => {
                     let lifetime = this.lifetime(Ino(parent.0).may_gain(name), None);
@@ -86,6 +91,46 @@ impl fuser::Filesystem for Operations {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.0.run(move |this| {
             this.attr(Ino(ino.0), this.fs().attributes(Ino(ino.0)), reply);
+        });
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let ino = Ino(ino.0);
+        self.0.run(move |this| match this.fs().attributes(ino) {
+            Ok(inode) => {
+                let btime = inode.birth.map(convert::system_time);
+                let found = StatxAttr { btime, ..attributes(ino, &inode).into() };
+                reply.statx(&this.lifetime(ino.is_fleeting(), Some(&inode)), &found);
+            }
+            Err(error) => reply.error(errno(error)),
+        });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let caller = Caller::of(request);
+        self.0.run_with(input, move |this, input| {
+            match this.ioctl(caller, Ino(ino.0), command, input) {
+                Ok(answer) => reply.ioctl(0, &answer),
+                Err(error) => reply.error(error),
+            }
         });
     }
 
@@ -275,33 +320,37 @@ impl fuser::Filesystem for Operations {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let new_name = new_name.as_bytes().to_vec();
         self.0.run_with(name.as_bytes(), move |this, name| {
-            let how = match flags.bits() {
+            let how = match flags.bits() & !libc::RENAME_WHITEOUT {
                 0 => Rename::Replace,
                 libc::RENAME_NOREPLACE => Rename::NoReplace,
                 libc::RENAME_EXCHANGE => Rename::Exchange,
                 _ => return reply.error(errno(Error::Invalid)),
             };
-            let renamed =
-                this.fs().rename((Ino(parent.0), name), (Ino(new_parent.0), &new_name), how);
+            let whiteout = (flags.bits() & libc::RENAME_WHITEOUT != 0)
+                .then(|| owner.map_or((0, 0), |owner| (owner.uid, owner.gid)));
+            let (from, to) = ((Ino(parent.0), name), (Ino(new_parent.0), &new_name[..]));
+            let renamed = this.fs().rename(from, to, how, whiteout);
             empty(this.changed(renamed), reply);
         });
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let this = self.0.context();
-        let may_write = Ino(ino.0).is_live() && this.fs().store().is_writer();
-        if flags.acc_mode() != OpenAccMode::O_RDONLY && !may_write {
-            reply.error(errno(pool::Error::ReadOnly.into()));
-        } else if this.must_see_opens() {
-            reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
-        } else {
-            this.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
-        }
+        self.0.run(move |this| {
+            if flags.acc_mode() != OpenAccMode::O_RDONLY
+                && let Err(error) = this.check_open(Ino(ino.0), flags.0 & libc::O_APPEND != 0)
+            {
+                reply.error(errno(error));
+            } else if this.must_see_opens() {
+                reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            } else {
+                this.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
+            }
+        });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -352,12 +401,13 @@ impl fuser::Filesystem for Operations {
                 this.drop_setgid(caller, ino, drop_setid)
                     .and_then(|()| this.fs().write(ino, offset, bytes, drop_setid))
             };
+            let is_refused = !ino.is_live() || matches!(written, Err(Error::NotPermitted));
             match written {
                 Ok(()) => reply.written(bytes.len() as u32),
                 Err(error) => reply.error(errno(error)),
             }
-            // The kernel would go on showing a snapshot's pages as a mapping has changed them.
-            if !ino.is_live()
+            // The kernel would go on showing protected pages as a mapping has changed them.
+            if is_refused
                 && let Err(error) = this.pages().flush(ino, offset..offset + bytes.len() as u64)
             {
                 log::debug!("the kernel may keep changed pages of inode {}: {error:?}", ino.0);
@@ -431,7 +481,7 @@ impl fuser::Filesystem for Operations {
                     None => (Duration::ZERO, convert::unreadable(entry)),
                 };
                 let name = OsStr::from_bytes(&entry.name);
-                let generation = this.generation(entry.kind);
+                let generation = inode.map_or(Generation(0), |inode| this.generation(inode));
                 !reply.add(attributes.ino, entry.offset, name, &lifetime, &attributes, generation)
             };
             match this.fs().list_and_lookup(Ino(ino.0), offset, add) {

@@ -2,8 +2,8 @@
 //!
 //! Bodies are postcard, whose wire format is specified and stable. Field order is the format.
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Error, Result};
 use crate::code::checksum;
@@ -58,6 +58,13 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 pub fn decode_first<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8])> {
     postcard::take_from_bytes(bytes)
         .map_err(|error| Error::Damaged(format!("a malformed record ({error})")))
+}
+
+/// For fields at the end of a value, which older versions do not write.
+pub fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+    from: D,
+) -> std::result::Result<T, D::Error> {
+    Ok(T::deserialize(from).unwrap_or_default())
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::discover::Visit;
 use super::record::MemberRecord;
 use super::{Depth, Error, MemberState, Pool, Result, Role, departures};
+use crate::code::Code;
 use crate::member::{Access, Address, MemberId, Name};
 use crate::system::text::size;
 
@@ -98,20 +99,23 @@ impl Pool {
 
     /// Where the width follows the members, segments that have no other place for its shard get narrower.
     pub fn remove(&self, address: &Address) -> Result<()> {
-        self.roots.check_claimed()?;
-        let (member, members) = (self.member_at(address)?, self.members());
-        let follows = members.scheme().follows_members;
-        let code = if follows && !member.fast {
-            self.code_within(members.code(), Some(member.id))
-        } else {
-            members.code()
-        };
-        if !member.fast {
-            self.check_fit(code, follows, Some(member.id), &format!("without {address}"))?;
-        }
-        self.membership.set_code(code, follows);
+        let member = self.member_at(address)?;
+        self.membership
+            .set_code(self.code_without(&member)?, self.members().scheme().follows_members);
         self.membership.set_role(&member, Role::Leaving { replacement: None });
         Ok(())
+    }
+
+    /// The volume's code once this member has left, if the data fits on the rest.
+    pub(super) fn code_without(&self, member: &MemberState) -> Result<Code> {
+        self.roots.check_claimed()?;
+        let (code, follows) = (self.code(), self.members().scheme().follows_members);
+        if member.fast {
+            return Ok(code);
+        }
+        let code = if follows { self.code_within(code, Some(member.id)) } else { code };
+        self.check_fit(code, follows, Some(member.id), &format!("without {}", member.address))
+            .map(|()| code)
     }
 
     /// Forgets the leaving members that hold nothing any more, and returns them once `checkpoint`
@@ -175,7 +179,7 @@ impl Pool {
             .then(|| MemberState::new(record, visit.queue, self.clock().steady()))
     }
 
-    fn member_at(&self, address: &Address) -> Result<Arc<MemberState>> {
+    pub(super) fn member_at(&self, address: &Address) -> Result<Arc<MemberState>> {
         let member = self.members().iter().find(|member| member.address == *address).cloned();
         member.ok_or_else(|| {
             Error::Refused(format!(
@@ -186,7 +190,7 @@ impl Pool {
 
     /// Fails unless each replacement can take all that its member holds. Those on one device share
     /// its room.
-    fn check_room<'a>(
+    pub(super) fn check_room<'a>(
         &self,
         pairs: impl Iterator<Item = (&'a Arc<MemberState>, &'a MemberState)>,
     ) -> Result<()> {
@@ -211,7 +215,7 @@ impl Pool {
     }
 
     /// Checks the places for new members, and writes nothing.
-    fn prepare(&self, addresses: &[Address]) -> Result<Vec<MemberState>> {
+    pub(super) fn prepare(&self, addresses: &[Address]) -> Result<Vec<MemberState>> {
         self.roots.check_claimed()?;
         let members = self.members();
         let attached = members.iter().filter(|member| member.queue.is_some());

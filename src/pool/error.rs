@@ -36,6 +36,8 @@ pub enum Error {
         "interrupted, because the volume is being unmounted or made read-only; the next mount carries on"
     )]
     Stopped,
+    #[error("background jobs are paused; `mendfs resume` lets them go on")]
+    Paused,
     /// The store fetches them without its lock and tries again, so no caller sees this.
     #[error("the bytes are not in memory")]
     NotInMemory,

@@ -1,7 +1,9 @@
 //! The settings that a volume keeps in its roots, as `mendfs set` reads and shows them.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use super::compression::Level;
@@ -9,11 +11,21 @@ use super::compression::Level;
 /// For each period.
 const MOST_KEPT: u32 = 1000;
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Properties {
     pub compression: Option<Level>,
     /// How many snapshots to keep for each period.
     pub snapshots: BTreeMap<Period, u32>,
+    /// Bytes of shards a second, for repair, scrub and moves together.
+    pub repair_rate: Option<u64>,
+    pub scrub_interval: Option<Duration>,
+}
+
+impl Default for Properties {
+    fn default() -> Self {
+        let scrub_interval = Some(Duration::from_hours(30 * 24));
+        Self { compression: None, snapshots: BTreeMap::new(), repair_rate: None, scrub_interval }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -61,6 +73,17 @@ impl Properties {
                 );
                 self.snapshots = schedule(&value).ok_or_else(|| wrong(expected))?;
             }
+            "repair-rate" if value == "off" => self.repair_rate = None,
+            "repair-rate" => {
+                let rate =
+                    value.parse().ok().map(|ByteSize(bytes)| bytes).filter(|&bytes| bytes > 0);
+                self.repair_rate = Some(rate.ok_or_else(|| wrong("a size, or off".into()))?);
+            }
+            "scrub-interval" if value == "never" => self.scrub_interval = None,
+            "scrub-interval" => {
+                let time = humantime::parse_duration(&value).ok().filter(|time| !time.is_zero());
+                self.scrub_interval = Some(time.ok_or_else(|| wrong("a time, or never".into()))?);
+            }
             _ => {
                 let names: Vec<_> = self.pairs().into_iter().map(|pair| pair.0).collect();
                 return Err(format!(
@@ -80,10 +103,34 @@ impl Properties {
         });
         let snapshots = self.snapshots.iter().map(|(it, count)| format!("{}:{count}", it.name()));
         let snapshots = snapshots.reduce(|all, next| all + "," + &next);
-        [("compression", compression), ("snapshots", snapshots)]
-            .map(|(name, value)| (name.into(), value.unwrap_or("off".into())))
-            .into()
+        let sizes = [
+            (1 << 30, "GiB"),
+            (1_000_000_000, "GB"),
+            (1 << 20, "MiB"),
+            (1_000_000, "MB"),
+            (1 << 10, "KiB"),
+            (1, "B"),
+        ];
+        let times = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "min"), (1000, "s"), (1, "ms")];
+        let rate = self.repair_rate.and_then(|bytes| exactly(bytes, &sizes));
+        let scrub =
+            self.scrub_interval.and_then(|time| exactly(time.as_millis().max(1) as u64, &times));
+        let scrub = scrub.or(Some("never".into()));
+        [
+            ("compression", compression),
+            ("snapshots", snapshots),
+            ("repair-rate", rate),
+            ("scrub-interval", scrub),
+        ]
+        .map(|(name, value)| (name.into(), value.unwrap_or("off".into())))
+        .into()
     }
+}
+
+/// In the first of these units that divides it.
+fn exactly(number: u64, units: &[(u64, &str)]) -> Option<String> {
+    let (unit, name) = units.iter().find(|unit| number.is_multiple_of(unit.0))?;
+    Some(format!("{}{name}", number / unit))
 }
 
 fn compression(text: &str) -> Option<Option<Level>> {
@@ -118,7 +165,9 @@ mod tests {
         let mut properties = Properties::default();
         properties.set("\u{feff}Compression ", " ZSTD : 9\r\n").unwrap();
         properties.set("snapshots", "Daily: 30, hourly:24").unwrap();
+        properties.set("repair-rate", "104857600").unwrap();
         let pairs = properties.pairs();
+        assert_eq!([&*pairs[2].1, &*pairs[3].1], ["100MiB", "30d"]);
         assert_eq!([&*pairs[0].1, &*pairs[1].1], ["zstd:9", "hourly:24,daily:30"]);
         for wrong in ["", "lz4", "zstd:0", "zstd:20", "hourly", "hourly:0", "daily:1,daily:2"] {
             assert!(pairs.iter().all(|(name, _)| properties.set(name, wrong).is_err()), "{wrong}");

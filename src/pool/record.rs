@@ -41,6 +41,7 @@ pub struct Extras {
     pub features: BTreeSet<Feature>,
     pub properties: Properties,
     pub slot: Option<KeySlot>,
+    pub history: String,
 }
 
 /// A root as a member has it, which may be encrypted. Features come first and apart, so that they
@@ -68,7 +69,7 @@ pub struct MemberRecord {
 
 /// What follows a root's body, with an entry for each member. The first release ignores it and does
 /// not write it, so whatever a mount cannot do without needs a feature.
-type Appendix = (Vec<(Option<Location>, Rot, bool)>, Scheme, Vec<(String, String)>);
+type Appendix = (Vec<(Option<Location>, Rot, bool)>, Scheme, Vec<(String, String)>, String);
 
 /// The shards that have been found damaged on a member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -162,10 +163,14 @@ impl StoredRoot {
 
 impl Root {
     pub fn encode(&self, keyring: &Keyring) -> Vec<u8> {
-        let Extras { features, properties, slot } = &self.extras;
+        let Extras { features, properties, slot, history } = &self.extras;
         let more = |record: &MemberRecord| (record.home.location.clone(), record.rot, record.fast);
-        let appendix: Appendix =
-            (self.members.iter().map(more).collect(), self.scheme, properties.pairs());
+        let appendix: Appendix = (
+            self.members.iter().map(more).collect(),
+            self.scheme,
+            properties.pairs(),
+            history.clone(),
+        );
         let features: Vec<_> = features.iter().map(|feature| feature.name().into()).collect();
         let mut body = envelope::encode(&(self, appendix));
         if let Some(slot) = slot {
@@ -193,7 +198,7 @@ impl Root {
             return Err(member::Error::Damaged("a root without its key".into()));
         }
         let (mut root, rest): (Self, _) = envelope::decode_first(body)?;
-        let (members, scheme, pairs): Appendix = if rest.is_empty() && !has_classes {
+        let (members, scheme, pairs, history): Appendix = if rest.is_empty() && !has_classes {
             Default::default()
         } else {
             envelope::decode(rest)?
@@ -203,7 +208,7 @@ impl Root {
         }
         let format = if has_classes { Format::Classes } else { Format::First };
         root.scheme = Scheme { format, encrypted, ..scheme };
-        root.extras = Extras { features, slot, properties: Properties::default() };
+        root.extras = Extras { features, slot, history, properties: Properties::default() };
         for (name, value) in pairs {
             // A later version may have more. Those that cannot be ignored come with a feature.
             if let Err(error) = root.extras.properties.set(&name, &value) {

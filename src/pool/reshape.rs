@@ -10,7 +10,14 @@ use crate::system::text::size;
 
 impl Pool {
     /// With `follows_members`, only the parity of `code` is taken.
-    pub fn reshape(&self, mut code: Code, follows_members: bool) -> Result<()> {
+    pub fn reshape(&self, code: Code, follows_members: bool) -> Result<()> {
+        self.membership.set_code(self.check_reshape(code, follows_members)?, follows_members);
+        self.roots.set_rebalance(true);
+        Ok(())
+    }
+
+    /// Returns the code that the volume would then have.
+    pub(super) fn check_reshape(&self, mut code: Code, follows_members: bool) -> Result<Code> {
         self.roots.check_claimed()?;
         if follows_members {
             self.check_upgraded("a width that follows the members")?;
@@ -31,10 +38,7 @@ impl Pool {
         if self.health().unreadable > 0 {
             return Err(members.unavailable("some segments cannot be read".into()));
         }
-        self.check_fit(code, follows_members, None, "with these members")?;
-        self.membership.set_code(code, follows_members);
-        self.roots.set_rebalance(true);
-        Ok(())
+        self.check_fit(code, follows_members, None, "with these members").map(|()| code)
     }
 
     /// Has the next root name the feature. Its first use comes after that root.

@@ -169,17 +169,28 @@ impl Roots {
         state.overrides = pairs;
     }
 
-    /// Sets all of these, or none. They end the overrides.
+    /// Sets all of these, or none.
     pub fn set_properties(&self, pairs: &[(String, String)]) -> Result<()> {
         self.change_extras(|extras| {
             let set = |(name, value): &(String, String)| extras.properties.set(name, value);
             pairs.iter().try_for_each(set).map_err(Error::Refused)
-        })?;
-        self.state
-            .lock()
-            .overrides
-            .retain(|old| pairs.iter().all(|new| !new.0.trim().eq_ignore_ascii_case(&old.0)));
-        Ok(())
+        })
+    }
+
+    /// Without the overrides.
+    pub fn kept_properties(&self) -> Properties {
+        self.state.lock().extras.properties.clone()
+    }
+
+    /// What the layers above want the next mount to know of their jobs.
+    pub fn history(&self) -> String {
+        self.state.lock().extras.history.clone()
+    }
+
+    pub fn set_history(&self, history: String) {
+        let mut state = self.state.lock();
+        state.revision += u64::from(history != state.extras.history);
+        state.extras.history = history;
     }
 
     /// Has every root from the next on name it.

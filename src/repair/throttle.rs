@@ -24,12 +24,11 @@ const SEEKS_PER_SYNC: u32 = 2;
 
 pub struct Throttle {
     dispatcher: Arc<Dispatcher>,
-    /// Bytes of shards a second.
-    rate: Option<u64>,
     user_bytes: AtomicU64,
     user_syncs: AtomicU64,
     account: Mutex<Account>,
     interrupted: AtomicBool,
+    paused: AtomicBool,
     stop: Notify,
 }
 
@@ -44,6 +43,8 @@ pub(super) struct Cost {
 
 #[derive(Default)]
 struct Account {
+    /// Bytes of shards a second.
+    rate: Option<u64>,
     /// The steps that are under way.
     working: usize,
     /// The time from here on has not been paid for.
@@ -62,8 +63,30 @@ struct Demand {
 
 impl Throttle {
     pub fn new(dispatcher: Arc<Dispatcher>, rate: Option<u64>) -> Self {
-        let (user_bytes, user_syncs, account, interrupted, stop) = Default::default();
-        Self { dispatcher, rate, user_bytes, user_syncs, account, interrupted, stop }
+        let (user_bytes, user_syncs, interrupted, paused, stop) = Default::default();
+        let account = Mutex::new(Account { rate, ..Account::default() });
+        Self { dispatcher, user_bytes, user_syncs, account, interrupted, paused, stop }
+    }
+
+    /// A rest that the old rate has called for ends.
+    pub fn set_rate(&self, rate: Option<u64>) {
+        let (mut account, now) = (self.account.lock(), self.now());
+        if std::mem::replace(&mut account.rate, rate) != rate {
+            account.resume_at = account.resume_at.min(now);
+        }
+    }
+
+    /// While it is, every job ends at its next step.
+    pub fn set_paused(&self, paused: bool) {
+        self.paused.store(paused, Relaxed);
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.paused.load(Relaxed)
+    }
+
+    pub fn check_unpaused(&self) -> Result<()> {
+        if self.is_paused() { Err(Error::Paused) } else { Ok(()) }
     }
 
     /// The user has read or written this much.
@@ -102,12 +125,13 @@ impl Throttle {
     }
 
     pub(super) fn has_rate(&self) -> bool {
-        self.rate.is_some()
+        self.account.lock().rate.is_some()
     }
 
     /// Does one step of a job, which returns the bytes that count against the rate, and then rests.
     /// Several may be under way at once.
     pub(super) fn step(&self, cost: Cost, work: impl FnOnce() -> u64) -> Result<()> {
+        self.check_unpaused()?;
         if self.is_ended() {
             return Err(Error::Stopped);
         }
@@ -135,7 +159,7 @@ impl Throttle {
 
     fn end(&self, started: Duration, cost: Cost, billed: u64) {
         let (mut account, now, user) = (self.account.lock(), self.now(), self.demand());
-        account.resume_at = match self.rate {
+        account.resume_at = match account.rate {
             Some(rate) => {
                 let price = Duration::from_secs_f64(billed as f64 / rate.max(1) as f64);
                 started.max(account.resume_at) + price
@@ -148,7 +172,7 @@ impl Throttle {
     }
 
     fn is_ended(&self) -> bool {
-        self.is_stopped() || self.interrupted.load(Relaxed)
+        self.is_stopped() || self.is_paused() || self.interrupted.load(Relaxed)
     }
 
     fn demand(&self) -> Demand {

@@ -185,7 +185,7 @@ impl World<'_> {
     fn rename(&mut self) -> Result<()> {
         let (from, to) = (self.place(), self.place());
         let how = [Rename::Replace, Rename::NoReplace, Rename::Exchange][self.random.usize(..3)];
-        let renamed = self.fs().rename((from.0, &from.1), (to.0, &to.1), how);
+        let renamed = self.fs().rename((from.0, &from.1), (to.0, &to.1), how, None);
         agree(renamed, self.model.rename(&from, &to, how)).map(drop)
     }
 

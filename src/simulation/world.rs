@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Arguments;
 use std::sync::Arc;
-use std::time::Duration;
 
 use fastrand::Rng;
 
@@ -102,11 +101,7 @@ impl<'a> World<'a> {
             disks,
             power,
             marks,
-            options: Options {
-                limits,
-                scrub_every: Some(Duration::from_hours(3)),
-                ..Options::default()
-            },
+            options: Options { limits, ..Options::default() },
             volume: None,
             accept_rollback: false,
             features,
@@ -189,6 +184,7 @@ impl<'a> World<'a> {
     }
 
     pub fn start(&mut self, volume: Volume) {
+        volume.override_settings(vec![("scrub-interval".into(), "3h".into())]);
         let volume = Arc::new(volume);
         self.volume = Some((volume.clone(), Scheduler::new(&volume)));
     }

@@ -222,7 +222,7 @@ impl Store {
                     false,
                 );
             };
-            usage.iter().for_each(|&(id, count)| set(USAGE, id, Some(count.encode())));
+            usage.iter().for_each(|&(id, count)| set(USAGE, id, Some(envelope::encode(&count))));
             for &id in changed.iter().chain(&dead) {
                 let segment = catalog.get(id);
                 let record = segment.as_ref().map(|segment| envelope::encode(&segment.record()));

@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use serde::de::{self, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Serialize};
 
 use crate::code::BLOCK;
 use crate::member::{SegmentId, envelope};
@@ -33,10 +32,11 @@ pub struct Usage {
     pub freed: u64,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Count {
     live: u32,
     /// At least the other bytes that snapshots need.
+    #[serde(deserialize_with = "envelope::or_default")]
     kept: u32,
 }
 
@@ -84,33 +84,6 @@ pub struct Waste {
 impl Count {
     pub fn needed(self) -> u32 {
         self.live.saturating_add(self.kept)
-    }
-
-    /// Without kept bytes it is just the live ones, as in the first format.
-    pub fn encode(self) -> Vec<u8> {
-        let kept = (self.kept > 0).then(|| envelope::encode(&self.kept));
-        [envelope::encode(&self.live), kept.unwrap_or_default()].concat()
-    }
-}
-
-impl<'de> Deserialize<'de> for Count {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        struct Parts;
-
-        impl<'de> Visitor<'de> for Parts {
-            type Value = Count;
-
-            fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                out.write_str("a count of bytes")
-            }
-
-            fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Count, A::Error> {
-                let live = parts.next_element()?.ok_or(de::Error::invalid_length(0, &self))?;
-                Ok(Count { live, kept: parts.next_element().ok().flatten().unwrap_or(0) })
-            }
-        }
-
-        from.deserialize_tuple(2, Parts)
     }
 }
 

@@ -56,6 +56,7 @@ impl Volume {
             }
         });
         self.note_waiting();
+        self.follow_settings();
         started.inspect(|()| log::info!("the volume is writable"))?;
         Ok(())
     }

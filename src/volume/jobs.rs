@@ -146,6 +146,9 @@ fn reclaim(volume: &Volume) -> Duration {
     let (started, finished) = (now(volume), volume.fs.finish_all());
     let finished = volume.fs.review_damage().and(finished);
     let finished = volume.fs.store().recount().map_err(Into::into).and(finished);
+    if volume.throttle.is_paused() {
+        return volume.stalls.check(Duty::Reclaim, finished).map_or(RETRY_AFTER, |()| TICK);
+    }
     // Order comes first: compaction would move the rest of a file that is half done, and so twice.
     let is_repairing = volume.progress.current().is_some_and(|job| job.task == Task::Repair);
     let bytes = 2 * volume.pool().placement().segment_bytes() as u64;
@@ -177,6 +180,10 @@ fn repair(volume: &Volume) -> Job {
     let (mut debounce, mut idle_until) = (Debounce::new(volume), now(volume));
     job("repair", move |volume| {
         let started = now(volume);
+        if volume.throttle.is_paused() {
+            idle_until = started;
+            return TICK / 5;
+        }
         let settled = volume.fs.store().is_writer().then(|| debounce.check(volume)).flatten();
         if settled.is_some_and(|is_news| is_news || started >= idle_until) {
             let rest = match most_urgent_step(volume) {

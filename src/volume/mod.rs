@@ -6,6 +6,7 @@
 mod access;
 mod advice;
 mod events;
+mod history;
 mod jobs;
 mod repairs;
 mod report;
@@ -13,6 +14,7 @@ mod scheduler;
 mod snapshots;
 mod stalls;
 mod status;
+mod steering;
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
@@ -23,16 +25,19 @@ use parking_lot::Mutex;
 
 use crate::fs::{Filesystem, Result, SCHEMA};
 use crate::pool::{Blueprint, Depth, Health, Members, Opened, Pool, Settings};
-use crate::repair::{Policy, Progress, Report, ScrubReport, Throttle};
+use crate::repair::{Policy, Progress, ScrubReport, Throttle};
 use crate::store::{Limits, Store};
 use access::Invalidate;
 use events::Lookout;
 pub use events::{Event, Happening};
+use history::History;
+pub use history::Totals;
 pub use report::{Condition, MemberStatus, Status};
 pub use scheduler::Scheduler;
 pub use snapshots::SnapshotStatus;
 use stalls::Stalls;
 pub use stalls::{Duty, Stall};
+pub use steering::Setting;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -40,9 +45,6 @@ pub struct Options {
     pub repair: Policy,
     /// Whether repair starts by itself.
     pub automatic: bool,
-    /// Bytes of shards a second, for repair, scrub and moves together.
-    pub rate: Option<u64>,
-    pub scrub_every: Option<Duration>,
 }
 
 impl Default for Options {
@@ -50,7 +52,7 @@ impl Default for Options {
         let (delay, offline_limit) = (Duration::from_secs(5), Duration::from_secs(3600));
         let repair =
             Policy { strategy: None, delay, offline_limit, batching: None, only_leaving: false };
-        Self { limits: Limits::default(), repair, automatic: true, rate: None, scrub_every: None }
+        Self { limits: Limits::default(), repair, automatic: true }
     }
 }
 
@@ -70,22 +72,6 @@ pub struct Volume {
     lookout: Mutex<Option<Lookout>>,
     generation: AtomicU64,
     invalidate: OnceLock<Invalidate>,
-}
-
-#[derive(Default)]
-struct History {
-    repair: Option<Report>,
-    scrub: Option<ScrubReport>,
-    totals: Totals,
-}
-
-/// The sums over all reports since the volume was opened.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Totals {
-    pub rebuilt_bytes: u64,
-    pub helper_bytes: u64,
-    pub exchange_bytes: u64,
-    pub damaged_shards: u64,
 }
 
 impl Volume {
@@ -112,15 +98,16 @@ impl Volume {
 
     fn new(fs: Filesystem, options: Options, warnings: Vec<String>) -> Self {
         let dispatcher = fs.pool().settings.dispatcher.clone();
+        let (history, rate) = (History::of(fs.pool()), fs.pool().roots.properties().repair_rate);
         Self {
             fs,
             warnings,
             mount_point: OnceLock::new(),
-            throttle: Throttle::new(dispatcher.clone(), options.rate),
+            throttle: Throttle::new(dispatcher.clone(), rate),
             progress: Progress::new(dispatcher.clock().clone()),
             options,
             working: Mutex::default(),
-            history: Mutex::default(),
+            history: history.into(),
             stalls: Stalls::default(),
             lookout: Mutex::default(),
             generation: AtomicU64::new(0),
@@ -135,16 +122,6 @@ impl Volume {
     fn health(&self, members: &Members) -> Health {
         let damaged_files = self.fs.damaged_count() as u64;
         Health { damaged_files, ..Health::of(members, &self.pool().catalog) }
-    }
-
-    /// Sets all of these durably, or none. Returns the settings that then hold.
-    pub fn set(&self, pairs: &[(String, String)]) -> Result<Vec<(String, String)>> {
-        if !pairs.is_empty() {
-            self.pool().check_upgraded("a setting")?;
-            self.pool().roots.set_properties(pairs)?;
-            self.fs.store().checkpoint()?;
-        }
-        Ok(self.pool().roots.properties().pairs())
     }
 
     pub fn totals(&self) -> Totals {

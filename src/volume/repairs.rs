@@ -17,6 +17,7 @@ const MOST_LOGGED_PATHS: usize = 100;
 impl Volume {
     /// Rebuilds all that can be rebuilt, now.
     pub fn repair(&self, strategy: Option<Strategy>) -> Result<Report> {
+        self.throttle.check_unpaused()?;
         self.pool().prober.probe(Depth::Full);
         self.pool().catalog.retry_unrecoverable();
         self.salvage(Evidence::ReadErrors);
@@ -61,7 +62,10 @@ impl Volume {
             Ok(report) => self.obstacle_to_repair(policy, report),
             Err(error) => Some(error.to_string()).filter(|_| self.needs_repair()),
         };
-        self.stalls.set(Duty::Repair, obstacle.filter(|_| !self.throttle.is_stopped()));
+        self.stalls.set(
+            Duty::Repair,
+            obstacle.filter(|_| !self.throttle.is_stopped() && !self.throttle.is_paused()),
+        );
         Ok(report?)
     }
 
@@ -81,15 +85,12 @@ impl Volume {
         for path in report.unrecoverable.iter().take(MOST_LOGGED_PATHS) {
             log::error!("cannot recover {path:?}");
         }
-        let mut history = self.history.lock();
-        history.totals.rebuilt_bytes += report.rebuilt_bytes;
-        history.totals.helper_bytes += report.helper_bytes;
-        history.totals.exchange_bytes += report.exchange_bytes;
-        history.repair = Some(report.clone());
+        self.history.lock().note_repair(self.pool(), report);
     }
 
     /// Checks every shard and rewrites the bad ones. It carries on a scrub that was cut short.
     pub fn scrub(&self) -> Result<ScrubReport> {
+        self.throttle.check_unpaused()?;
         self.pool().prober.probe(Depth::Full);
         self.salvage(Evidence::ReadErrors);
         let health = self.health(&self.pool().members());
@@ -108,7 +109,7 @@ impl Volume {
         };
         let ended = self.begin_scrub().and_then(|()| to_the_end());
         ended.inspect_err(|_| self.working.lock().asked = false)?;
-        Ok(self.history.lock().scrub.clone().unwrap_or_default())
+        Ok(self.history.lock().scrub().unwrap_or_default())
     }
 
     /// A scrub that seems to lie in the future was stamped by a wrong clock, or is read by one.
@@ -116,7 +117,8 @@ impl Volume {
     pub(super) fn is_scrub_due(&self) -> bool {
         let jobs = self.pool().roots.jobs();
         let age = self.pool().clock().wall().abs_diff(Duration::from_secs(jobs.scrubbed_at));
-        jobs.scrub_from.is_some() || self.options.scrub_every.is_some_and(|every| age >= every)
+        let every = self.pool().roots.properties().scrub_interval;
+        jobs.scrub_from.is_some() || every.is_some_and(|every| age >= every)
     }
 
     pub(super) fn begin_scrub(&self) -> Result<()> {
@@ -149,7 +151,7 @@ impl Volume {
                 tally.damaged_shards,
                 tally.repaired_shards
             );
-            self.history.lock().scrub = Some(std::mem::take(&mut tally));
+            self.history.lock().note_scrub(self.pool(), std::mem::take(&mut tally));
         }
         MutexGuard::unlock_fair(tally);
         Ok(done)
@@ -167,6 +169,7 @@ impl Volume {
         repair: bool,
         change: impl FnOnce(&Pool) -> pool::Result<()>,
     ) -> Result<()> {
+        self.throttle.check_unpaused()?;
         {
             let _one_job = self.working.lock();
             self.pool().prober.probe(Depth::Quick);

@@ -73,6 +73,12 @@ pub struct Status {
     pub rearranging: bool,
     pub waiting: Option<Waiting>,
     pub last_repair: Option<Report>,
+    /// When that ended, in seconds since 1970.
+    #[serde(default)]
+    pub repaired_at: Option<u64>,
+    /// By `mendfs pause`.
+    #[serde(default)]
+    pub paused: bool,
     pub last_scrub: Option<ScrubReport>,
     /// When the last scrub ended, or the volume was made, in seconds since 1970.
     pub scrubbed_at: u64,

@@ -39,7 +39,7 @@ impl Stalls {
     /// Notes how a try has ended, and passes that on.
     pub fn check<T>(&self, duty: Duty, result: Result<T>) -> Result<T> {
         match &result {
-            Err(Error::Storage(pool::Error::Stopped)) => {}
+            Err(Error::Storage(pool::Error::Stopped | pool::Error::Paused)) => {}
             result => self.set(duty, result.as_ref().err().map(ToString::to_string)),
         }
         result

@@ -42,6 +42,7 @@ impl Volume {
         status.state = Condition::of(&members, &health, writes && !pool.roots.awaits_members());
         status.compression_ratio = self.fs.store().compression_ratio();
         status.snapshots = self.fs.store().snapshots().iter().len();
+        status.paused = self.throttle.is_paused();
         status.user_written_bytes = self.fs.written_bytes();
         (status.used_bytes, status.free_bytes) = self.fs.store().used_and_free();
         if status.state != Condition::Unavailable
@@ -59,7 +60,8 @@ impl Volume {
         }
         status.advice.extend(self.repair_advice(&status));
         let history = self.history.lock();
-        (status.last_repair, status.last_scrub) = (history.repair.clone(), history.scrub.clone());
+        ((status.last_repair, status.repaired_at), status.last_scrub) =
+            (history.repair(), history.scrub());
         status
     }
 
@@ -91,6 +93,9 @@ impl Volume {
         };
         let reason = |job| match job {
             Duty::Reclaim if status.read_only => None,
+            Duty::Reclaim | Duty::Repair | Duty::Move | Duty::Scrub if status.paused => {
+                self.throttle.check_unpaused().err().map(|error| error.to_string())
+            }
             Duty::Reclaim if self.fs.holds_compaction_back() => {
                 Some("compaction waits until enough members are online".into())
             }
@@ -171,6 +176,8 @@ impl Status {
             rearranging: moves_pending(pool),
             waiting: None,
             last_repair: None,
+            repaired_at: None,
+            paused: false,
             last_scrub: None,
             scrubbed_at: pool.roots.jobs().scrubbed_at,
             stalled: Vec::new(),

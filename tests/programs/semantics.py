@@ -30,7 +30,8 @@ ALICE, BOB, STAFF = 1001, 1002, 1050
 AT_FDCWD, AT_SYMLINK_FOLLOW = -100, 0x400
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE, INSERT_RANGE = 0x01, 0x03, 0x08, 0x10, 0x20
-FS_IOC_GETFLAGS, FS_IOC_FIEMAP, FICLONE = 0x80086601, 0xC020660B, 0x40049409
+NO_DUMP = struct.pack("l", 0x40)
+FS_IOC_SETFLAGS, FS_IOC_FIEMAP, FICLONE = 0x40086602, 0xC020660B, 0x40049409
 CAP_NET_RAW = struct.pack("<5I", 0x02000001, 1 << 13, 0, 0, 0)
 KIB, MIB = 1 << 10, 1 << 20
 
@@ -583,11 +584,10 @@ class Differences(Case):
         make("file", bytes(8192))
         self.fails(errno.EOPNOTSUPP, fallocate, "file", COLLAPSE_RANGE, 0, 4096)
         self.fails(errno.EOPNOTSUPP, fallocate, "file", INSERT_RANGE, 0, 4096)
-        self.fails(errno.EINVAL, rename, "file", "other", WHITEOUT)
         with opened("file") as file, opened("clone") as clone:
             self.fails(errno.EOPNOTSUPP, fcntl.ioctl, clone, FICLONE, file)
             self.fails(errno.EOPNOTSUPP, fcntl.ioctl, file, FS_IOC_FIEMAP, bytes(32))
-            self.fails(errno.ENOTTY, fcntl.ioctl, file, FS_IOC_GETFLAGS, bytes(8))
+            self.fails(errno.EOPNOTSUPP, fcntl.ioctl, file, FS_IOC_SETFLAGS, NO_DUMP)
 
     def test_direct_io_needs_no_alignment(self):
         with opened("file", os.O_RDWR | os.O_CREAT | os.O_DIRECT) as file:

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::cli::{Failure, Result, values};
+use crate::cli::{Failure, Result, set, values};
 use crate::repair::{Batching, Policy};
 use crate::volume::Options;
 
@@ -27,18 +27,23 @@ pub struct Maintenance {
     /// The longest that the threshold holds a repair
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = values::duration)]
     repair_deadline: Duration,
-    /// Bytes of shards a second for repair, scrub and moves [default: yield to other I/O]
+    /// Bytes of shards a second for repair, scrub and moves [default: the volume's setting]
     #[arg(long, value_name = "SIZE", value_parser = values::rate)]
     repair_rate: Option<u64>,
     /// Rebuild a member's shards on the others once it has been offline this long, or never
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = values::interval)]
     offline_limit: Duration,
-    /// Scrub this often, or never
-    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = values::interval)]
-    scrub_interval: Duration,
+    /// Scrub this often, or never [default: the volume's setting, at first 30d]
+    #[arg(long, value_name = "TIME", value_parser = values::interval)]
+    scrub_interval: Option<Duration>,
 }
 
 impl Maintenance {
+    pub fn overrides(&self) -> Vec<(String, String)> {
+        let rate = self.repair_rate.map(set::repair_rate);
+        rate.into_iter().chain(self.scrub_interval.map(set::scrub_interval)).collect()
+    }
+
     pub fn options(&self) -> Result<Options> {
         if self.repair_threshold == 0 {
             return Err(Failure::usage("--repair-threshold must be at least 1"));
@@ -54,12 +59,6 @@ impl Maintenance {
             }),
             ..defaults.repair
         };
-        Ok(Options {
-            repair,
-            automatic: self.repair == RepairMode::Auto,
-            rate: self.repair_rate,
-            scrub_every: unless_never(self.scrub_interval),
-            ..defaults
-        })
+        Ok(Options { repair, automatic: self.repair == RepairMode::Auto, ..defaults })
     }
 }

@@ -125,6 +125,7 @@ impl Mount {
             (settings.accept_rollback, settings.evidence) = (true, Evidence::ReadErrors);
         }
         let volume = Arc::new(self.open(settings, options, &named)?);
+        volume.override_settings([self.shape.properties()?, self.maintenance.overrides()].concat());
         volume.mount_point.get_or_init(|| point.clone());
         for member in volume.pool().members().iter() {
             point::check_outside(&point, &member.address)?;
@@ -174,7 +175,6 @@ impl Mount {
                 Volume::open(opened, options)?
             }
         };
-        volume.pool().roots.override_properties(self.shape.properties()?);
         self.warn(&volume);
         Ok(volume)
     }
@@ -205,6 +205,10 @@ fn default_source(volume: &Volume) -> String {
 /// New members must lie outside the mount, and may bring the key that it lacks.
 fn vet(point: PathBuf, connector: Connector) -> Vet {
     Box::new(move |request| {
+        let request = match request {
+            Request::Forecast(changes) => changes.first().unwrap_or(request),
+            _ => request,
+        };
         let (new, key_file): (Vec<_>, _) = match request {
             Request::Add { members, key_file, .. } => (members.iter().collect(), key_file),
             Request::Replace { pairs, key_file, .. } => {

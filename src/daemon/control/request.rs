@@ -9,7 +9,7 @@ use crate::code::Code;
 use crate::daemon::failure::Result;
 use crate::exchange::Strategy;
 use crate::member::{Access, Address};
-use crate::pool::{Depth, Replacement};
+use crate::pool::{self, Depth, Forecast, Pool, Replacement};
 use crate::volume::Volume;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -49,6 +49,11 @@ pub enum Request {
     TakeSnapshot(Option<String>),
     ListSnapshots,
     DeleteSnapshots(Vec<String>),
+    Pause(bool),
+    Offline(Address),
+    Online(Address),
+    /// What these changes would move: one, or several removals.
+    Forecast(Vec<Request>),
 }
 
 pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
@@ -82,5 +87,24 @@ pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
         Request::TakeSnapshot(name) => json!(volume.fs.take_snapshot(name.as_deref(), None)?),
         Request::ListSnapshots => json!(volume.list_snapshots()),
         Request::DeleteSnapshots(names) => json!(volume.delete_snapshots(&names)?),
+        Request::Pause(paused) => json!(volume.set_paused(paused)),
+        Request::Offline(member) => json!(volume.take_offline(&member)?),
+        Request::Online(member) => json!(volume.pool().bring_online(&member)?),
+        Request::Forecast(changes) => json!(forecast(volume.pool(), &changes)?),
     })
+}
+
+fn forecast(pool: &Pool, changes: &[Request]) -> pool::Result<Forecast> {
+    pool.prober.probe(Depth::Quick);
+    let removed = |change: &Request| match change {
+        Request::Remove(member) => Ok(member.clone()),
+        _ => Err(pool::Error::Refused("there is no dry run of that".into())),
+    };
+    match changes {
+        [Request::Add { members, fast, .. }] => pool.forecast_add(members, *fast),
+        [Request::Replace { pairs, .. }] => pool.forecast_replace(pairs),
+        [Request::Reshape(code)] => pool.forecast_reshape(*code, false),
+        [Request::FollowMembers(code)] => pool.forecast_reshape(*code, true),
+        _ => pool.forecast_remove(&changes.iter().map(removed).collect::<pool::Result<Vec<_>>>()?),
+    }
 }

@@ -92,7 +92,7 @@ pub fn adopt(txn: &mut Txn<'_>, nameless: &[(Ino, Kind)], now: Time) -> Result<(
     let found = lost_and_found(txn, now)?;
     for &(ino, kind) in nameless {
         let name = free_name(txn, found, &format!("#{}", ino.0))?;
-        directory::bind(txn, found, &name, Some((ino, kind)), now)?;
+        directory::bind_if(txn, found, &name, Some((ino, kind)), now, |_, _| Ok(()))?;
         let mut inode = Inode::load(&txn.view(), ino)?;
         inode.directory.iter_mut().for_each(|listing| listing.parent = found);
         inode.save(txn, ino);
@@ -110,7 +110,8 @@ fn lost_and_found(txn: &mut Txn<'_>, now: Time) -> Result<Ino> {
         return Ok(ino);
     }
     let (ino, name) = (new.insert(txn)?, free_name(txn, Ino::ROOT, FOUND)?);
-    directory::bind(txn, Ino::ROOT, &name, Some((ino, Kind::Directory)), now).map(|()| ino)
+    directory::bind_if(txn, Ino::ROOT, &name, Some((ino, Kind::Directory)), now, |_, _| Ok(()))
+        .map(|()| ino)
 }
 
 fn free_name(txn: &Txn<'_>, directory: Ino, stem: &str) -> Result<Vec<u8>> {

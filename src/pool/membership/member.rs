@@ -24,6 +24,7 @@ pub enum State {
 }
 
 /// Where a member stands. Only a probe leads to `Online`; a call that fails leads away from it.
+/// Only a person leads to `Released`, and away from it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Standing {
     Unprobed,
@@ -36,6 +37,8 @@ pub enum Standing {
     Absent(String),
     /// Its place is empty, and on a disk that is not its own.
     Displaced,
+    /// A person has taken it offline.
+    Released,
     /// A call has missed this deadline.
     Hung(Duration),
     /// Another process has had its lock since before this mount.
@@ -127,6 +130,7 @@ impl Standing {
             Self::Unprobed
             | Self::Absent(_)
             | Self::Displaced
+            | Self::Released
             | Self::Hung(_)
             | Self::Locked(_) => State::Offline,
             Self::Foreign(_) | Self::Taken(_) => State::Foreign,
@@ -141,6 +145,7 @@ impl Standing {
             Self::Lost(Part::Contents) => "its contents are gone".into(),
             Self::Absent(reason) | Self::Foreign(reason) => reason.clone(),
             Self::Displaced => "its place is empty, and is not on the disk that it was on".into(),
+            Self::Released => "taken offline, until `mendfs online`".into(),
             Self::Hung(deadline) => member::Error::Overdue(*deadline).to_string(),
             Self::Locked(holder) => format!("still locked by {holder}"),
         })

@@ -151,6 +151,9 @@ impl Membership {
             "a member without a queue is in use"
         );
         let old = self.change(member, |member| {
+            if member.standing == Standing::Released && standing != Standing::Unprobed {
+                return None;
+            }
             if member.state().is_readable() != state.is_readable() {
                 member.since = now;
             }
@@ -161,9 +164,11 @@ impl Membership {
             }
             member.stock.empty &= state != State::Online;
             member.given_up &= state != State::Online;
-            (std::mem::replace(&mut member.standing, standing), member.describe())
+            Some((std::mem::replace(&mut member.standing, standing), member.describe()))
         });
-        let Some((old, description)) = old.filter(|(old, _)| old.state() != state) else { return };
+        let Some((old, description)) = old.flatten().filter(|(old, _)| old.state() != state) else {
+            return;
+        };
         self.health_changed();
         self.revision.fetch_add(1, SeqCst);
         match state {

@@ -14,7 +14,10 @@ use crate::pool::segment::Segment;
 impl Prober {
     pub(super) fn visit(&self, id: MemberId, memory: &mut Memory) {
         let Some(member) = self.membership.get(id) else { return };
-        let Some(queue) = &member.queue else { return };
+        let Some(queue) = member.queue.as_ref().filter(|_| member.standing != Standing::Released)
+        else {
+            return;
+        };
         queue.enforce_deadline();
         let io = queue.with(Class::Journal);
         if !member.is_hung() || self.may_try_again(&member) {

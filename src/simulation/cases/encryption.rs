@@ -229,7 +229,7 @@ fn a_forged_label_does_not_use_up_the_epochs() {
             envelope::unwrap::<Label>(b"MENDLABL", &world.disks[0].objects()[OsStr::new("label")])
                 .unwrap();
         label.epoch = Epoch(u64::MAX);
-        world.disks[0].tamper(OsStr::new("label"), Some(label.encode()));
+        world.disks[0].tamper(&"label".into(), Some(label.encode()));
         for _ in 0..2 {
             world.volume().pool().prober.probe(Depth::Quick);
             world.fs().store().outbid_dead_rival();
