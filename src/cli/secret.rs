@@ -27,7 +27,9 @@ impl PassphraseFile {
     /// Nothing is read or asked until a volume needs it.
     pub fn ask(&self) -> Ask {
         let file = self.path();
-        Arc::new(move |is_new| get(file.as_deref(), "--passphrase-file", is_new))
+        let source =
+            if file.is_some() && !self.is_demanded() { VARIABLE } else { "--passphrase-file" };
+        Arc::new(move |is_new| get(file.as_deref(), source, is_new))
     }
 
     /// Whether the flag was given. The variable may be meant for other volumes.
@@ -88,6 +90,9 @@ fn prompt(flag: &str, is_new: bool) -> Result<Passphrase> {
     let ask = |prompt| {
         let typed = rpassword::prompt_password(prompt).map(|typed| Passphrase::new(typed.into()));
         typed.map_err(|error| {
+            let has_no_terminal = error.raw_os_error() == Some(libc::ENXIO);
+            let error =
+                if has_no_terminal { "there is no terminal".into() } else { error.to_string() };
             Failure::new(format!(
                 "a passphrase is needed, and cannot be asked for ({error}); pass {flag}"
             ))

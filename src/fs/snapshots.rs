@@ -12,6 +12,9 @@ use crate::store::{NewSnapshot, SnapshotId, View};
 
 pub const SNAPSHOTS: &str = ".snapshots";
 
+/// How many a message names. A volume that is not mounted has no other way to list them.
+const NAMED: usize = 100;
+
 const SHIFT: u32 = u64::BITS - SnapshotId::BITS;
 
 impl Ino {
@@ -60,7 +63,7 @@ impl Filesystem {
             || name.contains(char::is_control)
         {
             return Err(pool::Error::Refused(format!(
-                "{name:?} cannot name a snapshot: that takes 1 to {MAX_NAME} bytes with no slash or control character"
+                "{name:?} cannot name a snapshot: that takes 1 to {MAX_NAME} bytes with no slash or control character, other than . and .."
             ))
             .into());
         }
@@ -97,12 +100,14 @@ impl Filesystem {
     }
 
     pub fn find_snapshot(&self, name: &str) -> Result<SnapshotId> {
+        let snapshots = self.store.snapshots();
         let absent = || {
+            let newest: Vec<_> = snapshots.iter().rev().take(NAMED).map(|it| &it.name).collect();
             pool::Error::Refused(format!(
-                "there is no snapshot {name:?}; see `mendfs snapshot list`"
+                "there is no snapshot {name:?}; the newest are {newest:?}"
             ))
         };
-        Ok(self.store.snapshots().named(name.as_bytes()).ok_or_else(absent)?.id)
+        Ok(snapshots.named(name.as_bytes()).ok_or_else(absent)?.id)
     }
 
     /// Runs `read` on the tree that has this inode, and gives it the inode's number there.

@@ -13,7 +13,7 @@ pub enum Error {
     NoVolume(Vec<String>),
     #[error("{address}: {error}")]
     Member { address: Address, error: member::Error },
-    #[error("the volume is full; delete files, or add members with `mendfs add`")]
+    #[error("the volume is full; delete files or snapshots, or add members with `mendfs add`")]
     Full,
     #[error("the volume is open for reading only")]
     ReadOnly,
@@ -24,9 +24,7 @@ pub enum Error {
     /// The bytes passed their checksums and still make no sense.
     #[error("the volume's metadata is inconsistent: {0}; save what you can with `mendfs extract`")]
     Corrupt(String),
-    #[error(
-        "the passphrase is wrong; nothing has been changed. If it is a new one, name a member that was there when it was set"
-    )]
+    #[error("the passphrase is wrong; nothing has been changed")]
     WrongPassphrase,
     #[error("the volume is not encrypted, and so takes no passphrase")]
     NotEncrypted,

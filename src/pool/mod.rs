@@ -66,7 +66,7 @@ pub use journal::Journal;
 pub use membership::{MemberState, Members, Membership, State};
 pub use open::{Blueprint, Opened};
 pub use placement::Placement;
-pub use probe::{Depth, Prober};
+pub use probe::{Depth, LISTED_AT_ONCE, Prober};
 pub use properties::{Period, Properties};
 pub use record::Role;
 pub use roots::Roots;

@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::carry::Overlap;
 use super::key::{PINNED, SEGMENT, USAGE};
 use super::memtable::Change;
-use super::snapshots::{Draft, Snapshots};
+use super::snapshot_table::{Draft, NewSnapshot, Snapshots};
 use super::usage::Count;
-use super::{Key, NewSnapshot, Span, Store, tree};
+use super::{Key, Span, Store, tree};
 use crate::member::{SegmentId, envelope};
 use crate::pool::{self, Error, Result, SegmentClass, SegmentRecord};
 
@@ -242,7 +242,8 @@ impl Store {
 
         // A tree cannot hold its own top, so one more version records the snapshot.
         let record = || {
-            let (snapshots, keys) = self.draft_snapshot(draft, &written.tree)?;
+            let mut snapshots = Snapshots::clone(&snapshots);
+            let keys = snapshots.add(draft.clone(), &written.tree, &self.pool)?;
             let changes: Vec<_> =
                 keys.iter().map(|(key, value)| (&**key, Some(&**value))).collect();
             Ok((self.write_nodes(&written.tree, &changes, &snapshots)?, Some(snapshots)))

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::checkpoint::Contents;
 use super::commit::Record;
 use super::key::{PINNED, SEGMENT, USAGE};
-use super::snapshots::Snapshots;
+use super::snapshot_table::Snapshots;
 use super::tree::{Pointer, Version};
 use super::usage::Count;
 use super::{Key, State, Store, View};

@@ -6,8 +6,8 @@ use super::advice::Setting;
 use super::report::{Condition, LOW_SPACE, MemberStatus, Status, Waiting};
 use super::{Duty, Stall, Volume, advice};
 use crate::code::kernel_name;
-use crate::member::{Access, PAGE_NAMES};
-use crate::pool::{Health, MemberState, Members, Pool, Role};
+use crate::member::Access;
+use crate::pool::{Health, LISTED_AT_ONCE, MemberState, Members, Pool, Role};
 use crate::repair::{Task, moves_pending};
 
 /// How long a status waits for fresh probes, and how long in all for a root that those call for.
@@ -37,12 +37,12 @@ impl Volume {
         let setting =
             Setting { point: self.mount_point.get().map(|it| &**it), in_doubt: self.is_in_doubt() };
         let mut status = Status::of(pool, &members, &health, setting);
+        status.paused = self.throttle.is_paused();
         status.stalled = self.stalled(&status);
         let writes = status.stalled.iter().all(|stall| stall.job > Duty::Save);
         status.state = Condition::of(&members, &health, writes && !pool.roots.awaits_members());
         status.compression_ratio = self.fs.store().compression_ratio();
         status.snapshots = self.fs.store().snapshots().iter().len();
-        status.paused = self.throttle.is_paused();
         status.user_written_bytes = self.fs.written_bytes();
         (status.used_bytes, status.free_bytes) = self.fs.store().used_and_free();
         if status.state != Condition::Unavailable
@@ -160,7 +160,7 @@ impl Status {
             compression_ratio: 1.0,
             snapshots: 0,
             damaged_files: health.damaged_files,
-            listing: members.is_being_listed() && health.segments > PAGE_NAMES as u64,
+            listing: members.is_being_listed() && health.segments > LISTED_AT_ONCE as u64,
             can_lose: health.can_lose,
             read_only: pool.roots.is_read_only(),
             kernel: kernel_name().into(),

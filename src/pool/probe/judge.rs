@@ -2,10 +2,10 @@
 
 use std::io;
 
-use super::{Memory, Prober};
+use super::{LISTED_AT_ONCE, Memory, Prober};
 use crate::member::queue::Class;
 use crate::member::{
-    Access, BALLAST_PIECE, Contents, Home, Identity, Member, MemberId, PAGE_NAMES, Probe, Result,
+    Access, BALLAST_PIECE, Contents, Home, Identity, Member, MemberId, Probe, Result,
 };
 use crate::pool::membership::{MemberState, Part, Standing, State};
 use crate::pool::placement::Placement;
@@ -116,7 +116,8 @@ impl Prober {
         let returns = !member.state().is_readable() && member.standing != Standing::Unprobed;
         let count = self.catalog.count();
         let is_loaded = count > 0 || !self.roots.is_read_only();
-        if is_loaded && (returns || (count <= PAGE_NAMES && (is_news || member.is_to_be_listed())))
+        if is_loaded
+            && (returns || (count <= LISTED_AT_ONCE && (is_news || member.is_to_be_listed())))
         {
             while self.reconcile_next(member, memory)? {}
         }

@@ -23,6 +23,9 @@ use crate::member::queue::Class;
 use crate::member::{self, Access, Contents, Epoch, Member, MemberId, SegmentId};
 use crate::system::Threads;
 
+/// With more segments than this, the members are listed in the background.
+pub const LISTED_AT_ONCE: usize = crate::member::PAGE_NAMES / if cfg!(test) { 1 } else { 16 };
+
 /// Each member has at most one probe under way.
 static THREADS: LazyLock<Threads> = LazyLock::new(|| Threads::new("probe", 1024));
 

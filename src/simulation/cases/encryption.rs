@@ -114,7 +114,8 @@ fn more_liars_than_parity_give_errors_and_the_files_are_named() {
 
 #[test]
 fn forged_roots_and_journal_pieces_count_as_damaged() {
-    let roots: [fn(&mut Vec<String>, &mut Vec<u8>); 3] = [
+    type Forge = fn(&mut Vec<String>, &mut Vec<u8>);
+    let roots: [Forge; 3] = [
         |features, _| features.push("teleport".into()),
         |features, _| features.clear(),
         |_, body| *body.last_mut().unwrap() ^= 1,

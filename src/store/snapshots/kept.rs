@@ -6,10 +6,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Snapshot, SnapshotId};
 use crate::member::SegmentId;
 use crate::pool::{Error, Level, Result, Segment};
 use crate::store::key::USAGE;
+use crate::store::snapshot_table::{Snapshot, SnapshotId};
 use crate::store::{Key, Span, Store, View};
 
 /// With less than this part dead, a segment would not shrink enough to be stored compressed.

@@ -5,36 +5,20 @@
 
 mod kept;
 mod rollback;
-mod table;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::checkpoint::Turn;
 use super::key::{PINNED, SEGMENT};
-use super::tree::{self, LostKeys};
+use super::snapshot_table::{NewSnapshot, Snapshot, SnapshotId, Snapshots};
+use super::tree::LostKeys;
 use super::{Key, State, Store, View};
-use crate::member::{SegmentId, envelope};
-use crate::pool::{Error, Evidence, Feature, Period, Result, SegmentClass};
-pub use table::{Snapshot, SnapshotId, Snapshots};
+use crate::member::SegmentId;
+use crate::pool::{Error, Evidence, Feature, Result, SegmentClass};
 
 /// Each costs about 1 KiB of memory and a file on each member.
 const MOST: usize = 10_000;
-
-/// A snapshot that is to be taken.
-#[derive(Clone)]
-pub struct NewSnapshot {
-    pub name: String,
-    /// `None` if a person asks for it.
-    pub period: Option<Period>,
-}
-
-/// One that a checkpoint is taking, as of the cut.
-pub struct Draft {
-    pub new: NewSnapshot,
-    pub boundary: SegmentId,
-    pub must_recount: bool,
-}
 
 impl Store {
     pub fn snapshots(&self) -> Arc<Snapshots> {
@@ -115,26 +99,6 @@ impl Store {
         turn.snapshot = None;
         self.state.write().share();
         taken.map(|()| id)
-    }
-
-    /// The table with a snapshot of `tree`, and the changes to that tree which record it.
-    pub(super) fn draft_snapshot(
-        &self,
-        draft: &Draft,
-        tree: &tree::Version,
-    ) -> Result<(Snapshots, Vec<(Key, Vec<u8>)>)> {
-        let (mut snapshots, mut keys) = (Snapshots::clone(&self.snapshots()), Vec::new());
-        for &id in tree.live.keys().filter(|id| !snapshots.pins().contains_key(id)) {
-            let segment = self.pool.catalog.get(id);
-            let segment =
-                segment.ok_or_else(|| Error::corrupt("a segment of the tree is unknown"))?;
-            keys.push((Key::new(PINNED).number(id.0), envelope::encode(&segment.record())));
-        }
-        keys.push(
-            snapshots.add(&draft.new, self.pool.clock().wall(), draft.boundary, tree)?.entry(),
-        );
-        keys.push(snapshots.ledger_entry(draft.must_recount));
-        Ok((snapshots, keys))
     }
 
     /// What the catalog has lost with some nodes, of the segments that only snapshots refer to.

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{NewSnapshot, SnapshotId};
 use crate::member::SegmentId;
 use crate::pool::{Error, Result};
 use crate::store::key::{PINNED, SEGMENT, SNAPSHOT, USAGE};
 use crate::store::memtable::Memtable;
+use crate::store::snapshot_table::{NewSnapshot, SnapshotId};
 use crate::store::{Key, Store, Txn};
 use crate::system::text::size;
 

@@ -7,16 +7,14 @@
 use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::NewSnapshot;
+use super::key::{LEDGER, PINNED, SNAPSHOT};
+use super::tree::{Pins, Pointer, Version};
+use super::{Key, View};
 use crate::member::{SegmentId, envelope};
-use crate::pool::{Error, Period, Result};
-use crate::store::key::{LEDGER, SNAPSHOT};
-use crate::store::tree::{Pins, Pointer, Version};
-use crate::store::{Key, View};
+use crate::pool::{Error, Period, Pool, Result};
 
 /// If the ledger is lost, this many numbers after the greatest that is known stay unused.
 const MARGIN: u32 = 1 << 12;
@@ -35,7 +33,7 @@ pub struct Snapshot {
     line: u32,
     /// It shares the segments before this one.
     boundary: SegmentId,
-    pub(in crate::store) tree: Version,
+    pub(super) tree: Version,
 }
 
 /// Name, time, period, line, boundary, the top's pointer, and the tree's segments with its bytes there.
@@ -50,6 +48,22 @@ pub struct Snapshots {
     last: u32,
     /// That of the live files.
     line: u32,
+}
+
+/// A snapshot that is to be taken.
+#[derive(Clone)]
+pub struct NewSnapshot {
+    pub name: String,
+    /// `None` if a person asks for it.
+    pub period: Option<Period>,
+}
+
+/// One that a checkpoint is taking, as of the cut.
+#[derive(Clone)]
+pub struct Draft {
+    pub new: NewSnapshot,
+    pub boundary: SegmentId,
+    pub must_recount: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -81,7 +95,7 @@ impl Snapshot {
 
 impl Snapshots {
     /// Also says whether a recount is owed.
-    pub(in crate::store) fn load(view: &View<'_>) -> Result<(Self, bool)> {
+    pub(super) fn load(view: &View<'_>) -> Result<(Self, bool)> {
         let mut this = Self::default();
         for entry in view.scan::<Record>(Key::new(SNAPSHOT), &[SNAPSHOT]) {
             let (key, (name, created, period, line, boundary, top, segments)) = entry?;
@@ -126,12 +140,12 @@ impl Snapshots {
         self.iter().map(|snapshot| &**snapshot).find(|snapshot| snapshot.name.as_bytes() == name)
     }
 
-    pub(in crate::store) fn pins(&self) -> &Pins {
+    pub(super) fn pins(&self) -> &Pins {
         &self.pins
     }
 
     /// The segments before this one are shared.
-    pub(in crate::store) fn boundary(&self) -> SegmentId {
+    pub(super) fn boundary(&self) -> SegmentId {
         self.iter().next_back().map(|newest| newest.boundary).unwrap_or_default()
     }
 
@@ -143,7 +157,7 @@ impl Snapshots {
 
     /// The snapshots that have all the bytes which any has of this segment, one for each line; and
     /// whether they also have those of the live files.
-    pub(in crate::store) fn holders(
+    pub(super) fn holders(
         &self,
         segment: SegmentId,
         without: Option<SnapshotId>,
@@ -163,7 +177,7 @@ impl Snapshots {
         before.map(|it| *it.0).unwrap_or_default()..snapshot.boundary
     }
 
-    pub(in crate::store) fn ledger_entry(&self, must_recount: bool) -> (Key, Vec<u8>) {
+    pub(super) fn ledger_entry(&self, must_recount: bool) -> (Key, Vec<u8>) {
         let ledger = Ledger { last: self.last, line: self.line, must_recount };
         (Key::new(LEDGER), envelope::encode(&ledger))
     }
@@ -172,26 +186,27 @@ impl Snapshots {
         self.last.checked_add(1).filter(|next| next >> SnapshotId::BITS == 0).map(SnapshotId)
     }
 
+    /// Adds a snapshot of `tree`, and returns the keys that record it.
     pub(super) fn add(
         &mut self,
-        NewSnapshot { name, period }: &NewSnapshot,
-        now: Duration,
-        boundary: SegmentId,
+        Draft { new, boundary, must_recount }: Draft,
         tree: &Version,
-    ) -> Result<&Snapshot> {
+        pool: &Pool,
+    ) -> Result<Vec<(Key, Vec<u8>)>> {
         let id = self.next_id().filter(|_| boundary > self.boundary() && tree.top.is_some());
         let id = id.ok_or_else(|| Error::corrupt("a snapshot is newer than the volume"))?;
-        let (name, created, tree) = (name.clone(), now.as_secs(), tree.clone());
-        self.insert(Snapshot {
-            id,
-            name,
-            created,
-            period: *period,
-            line: self.line,
-            boundary,
-            tree,
-        });
-        Ok(&self.all[&id])
+        let mut keys = Vec::new();
+        for &id in tree.live.keys().filter(|id| !self.pins.contains_key(id)) {
+            let segment = pool.catalog.get(id);
+            let segment =
+                segment.ok_or_else(|| Error::corrupt("a segment of the tree is unknown"))?;
+            keys.push((Key::new(PINNED).number(id.0), envelope::encode(&segment.record())));
+        }
+        let (NewSnapshot { name, period }, created) = (new, pool.clock().wall().as_secs());
+        let (line, tree) = (self.line, tree.clone());
+        self.insert(Snapshot { id, name, created, period, line, boundary, tree });
+        keys.extend([self.all[&id].entry(), self.ledger_entry(must_recount)]);
+        Ok(keys)
     }
 
     /// Returns the segments of which it was a holder, and those that are no longer pinned.
