@@ -2,8 +2,11 @@
 
 use std::ffi::OsString;
 use std::path::Path;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+
+use crate::system::drives::Drive;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Site {
@@ -12,6 +15,8 @@ pub struct Site {
     pub device: u64,
     /// Equal for members of one host that fail together, as the partitions of one disk do.
     pub drive: u64,
+    /// For people to tell which disk it is. Nothing is decided by them.
+    pub disks: Arc<[Drive]>,
     pub home: Home,
     /// The mount shows only one directory of its filesystem, as a container's volumes do.
     pub bind_mount: bool,
@@ -53,6 +58,16 @@ pub struct Space {
 }
 
 impl Site {
+    /// Takes over what a probe has found. A dead disk leaves sysfs while its filesystem still answers
+    /// from memory, and that is just when its serial number is needed.
+    pub fn update(&mut self, mut found: Self) {
+        let is_known = |disk: &Drive| self.disks.iter().any(|known| disk.adds_nothing_to(known));
+        if found.home == self.home && found.disks.iter().all(is_known) {
+            found.disks = self.disks.clone();
+        }
+        *self = found;
+    }
+
     /// Whether this is the place that `home` records, so that finding it empty proves a loss.
     pub fn is_at(&self, home: &Home) -> bool {
         match (&home.location, &self.home.location) {
@@ -99,6 +114,27 @@ mod tests {
         assert!(site("/renamed", "data", "/m", false).is_at(&home));
         assert!(!site("/disk1", "system", "/m", false).is_at(&home));
         assert!(!site("/disk1", "data", "/mnt/disk1/m", true).is_at(&home));
+    }
+
+    #[test]
+    fn a_disk_is_remembered_until_another_takes_its_place() {
+        let on = |filesystem, disks: &[(&str, Option<&str>)]| Site {
+            disks: disks.iter().map(|&(device, serial)| Drive::new(device, None, serial)).collect(),
+            ..site("/disk1", filesystem, "/m", false)
+        };
+        let known = on("data", &[("sda", Some("A")), ("sdb", Some("B"))]);
+        let after = |found: &Site| {
+            let mut site = known.clone();
+            site.update(found.clone());
+            site
+        };
+        for faded in [on("data", &[]), on("data", &[("sda", None)])] {
+            assert_eq!(after(&faded), known);
+        }
+        for new in [on("new", &[]), on("data", &[("sda", Some("C"))]), on("data", &[("sdc", None)])]
+        {
+            assert_eq!(after(&new), new);
+        }
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 mod buffer;
 pub mod clock;
+pub mod drives;
 mod limits;
 pub mod memory;
 pub mod mounts;

@@ -13,6 +13,7 @@ use super::Place;
 use super::open::open;
 use crate::code::checksum;
 use crate::member::{Home, Location, Site, Space};
+use crate::system::drives::{Drive, Inventory};
 use crate::system::host_name;
 use crate::system::mounts::{self, Mount};
 
@@ -53,6 +54,7 @@ pub fn place(path: &Path) -> io::Result<Place> {
     let source = mount.as_ref().map_or("", |mount| &mount.source);
     let filesystem = format!("{kind:x}:{}", identify(uuid, &usage, device, source));
     let drive = drive(source).unwrap_or(device);
+    let disks = disks(uuid.filter(|_| kind == BTRFS), device, drive).into();
 
     // The root of a chroot is not in the table.
     let (point, root) = mount.map_or(("/".into(), "/".into()), |mount| (mount.point, mount.root));
@@ -62,6 +64,7 @@ pub fn place(path: &Path) -> io::Result<Place> {
         host: host_name(),
         device,
         drive,
+        disks,
         home: Home { mount_point: point.into(), location },
         bind_mount: root != Path::new("/"),
         read_only: usage.f_flag.contains(StatVfsMountFlags::RDONLY),
@@ -77,13 +80,28 @@ pub fn place(path: &Path) -> io::Result<Place> {
 
 /// btrfs counts data as free space until its next commit, up to 30 s after an `fsync`.
 fn uncommitted_on_btrfs(uuid: u128) -> u64 {
-    let hex = format!("{uuid:032x}");
-    let uuid = [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-");
+    let uuid = spell(uuid);
     let counter = |name: &str| {
         let text = fs::read_to_string(format!("/sys/fs/btrfs/{uuid}/allocation/data/{name}"));
         text.ok()?.trim().parse::<u64>().ok()
     };
     ["bytes_may_use", "bytes_reserved"].into_iter().filter_map(counter).sum()
+}
+
+/// As sysfs does.
+fn spell(uuid: u128) -> String {
+    let hex = format!("{uuid:032x}");
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+}
+
+/// `drive` is the second choice, since the name in the table of mounts can pass to another disk.
+fn disks(btrfs: Option<u128>, device: u64, drive: u64) -> Vec<Drive> {
+    let inventory = Inventory::of_this_machine();
+    match btrfs {
+        Some(uuid) => inventory.beneath_btrfs(&spell(uuid)),
+        None if rustix::fs::major(device) != 0 => inventory.beneath_device(device),
+        None => inventory.beneath_device(drive),
+    }
 }
 
 /// The last part of `path` that exists, and how many parts after it do not.

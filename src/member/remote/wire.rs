@@ -10,6 +10,7 @@ use tonic::{Code, Status};
 
 use crate::code::ShardIndex;
 use crate::member::{Contents, Error, Home, Label, Name, Probe, Result, Site, Space, envelope};
+use crate::system::drives::{Drive, MOST_DRIVES};
 
 tonic::include_proto!("mendfs");
 
@@ -49,12 +50,16 @@ struct BasicProbe {
 
 impl Probed {
     pub fn new(Probe { contents, site, space, disturbed, .. }: Probe, attached: bool) -> Self {
-        let Site { host, device, drive, home, bind_mount, read_only, parent_missing } = site;
+        let Site { host, device, drive, disks, home, bind_mount, read_only, parent_missing } = site;
         let Home { mount_point, location } = home;
         let total_and_free = space.map(|space| (space.total, space.free));
         let probe = BasicProbe { contents, host, device, mount_point, total_and_free, disturbed };
         let (location, ballast) = (pack(&location), space.and_then(|it| it.ballast).unwrap_or(0));
-        let disk = Disk { location, drive, bind_mount, read_only, parent_missing, ballast };
+        let disks = disks.iter().cloned();
+        let disks = disks
+            .map(|Drive { device, model, serial }| PhysicalDisk { device, model, serial })
+            .collect();
+        let disk = Disk { location, drive, bind_mount, read_only, parent_missing, ballast, disks };
         Self { probe: pack(&probe), attached, disk: Some(disk) }
     }
 
@@ -67,6 +72,10 @@ impl Probed {
             site.home.location = unpack(&disk.location)?;
             (site.drive, site.bind_mount) = (disk.drive, disk.bind_mount);
             (site.read_only, site.parent_missing) = (disk.read_only, disk.parent_missing);
+            let disks = disk.disks.iter().take(MOST_DRIVES);
+            site.disks = disks
+                .map(|it| Drive::new(&it.device, it.model.as_deref(), it.serial.as_deref()))
+                .collect();
         }
         let ballast = self.disk.as_ref().map(|disk| disk.ballast);
         let space = total_and_free.map(|(total, free)| Space { total, free, ballast });

@@ -180,7 +180,10 @@ impl Membership {
 
     /// A probe has found its own place, empty.
     pub(super) fn found_empty(&self, member: &MemberState, site: Site, space: Option<Space>) {
-        self.change(member, |member| (member.site, member.space) = (site, space));
+        self.change(member, |member| {
+            member.site.update(site);
+            member.space = space;
+        });
         self.set_standing(member, Standing::Lost(Part::Contents));
     }
 
@@ -194,8 +197,8 @@ impl Membership {
     ) {
         let moved = self.change(member, |member| {
             let moved = std::mem::replace(&mut member.home, site.home.clone()) != site.home;
-            (member.site, member.space, member.owner, member.new_disk) =
-                (site, space, owner, false);
+            member.site.update(site);
+            (member.space, member.owner, member.new_disk) = (space, owner, false);
             (member.doubts, member.arrived) = (member.doubts + u64::from(moved), 0);
             moved
         });
