@@ -1,15 +1,14 @@
 //! Results, as text for people or as JSON.
 
 use std::io::{self, Write};
-use std::time::Duration;
 
 use serde::Serialize;
 
 use super::{Failure, Result};
 use crate::fs::rfc3339;
 use crate::repair::{Activity, Report, ScrubReport, Task};
-pub use crate::system::text::{count, plain, size};
-use crate::volume::{Condition, Duty, Status};
+pub use crate::system::text::{count, plain, size, time};
+use crate::volume::Status;
 
 pub fn result<T: Serialize>(
     json: bool,
@@ -38,19 +37,7 @@ pub fn text(text: &str) -> Result<()> {
 }
 
 pub fn status(status: &Status) -> Vec<String> {
-    let margin = match status.can_lose {
-        0 => "all data is readable, but the loss of one more member would lose some".into(),
-        1 => "all data is safe, and any 1 member may be lost".into(),
-        more => format!("all data is safe, and any {more} members may be lost"),
-    };
-    let verdict = if status.state == Condition::Unavailable {
-        "some data cannot be read with the members at hand".into()
-    } else if status.stalled.iter().any(|stall| stall.job <= Duty::Save) {
-        format!("changes cannot be saved; {margin}")
-    } else {
-        margin
-    };
-    let mut lines = vec![format!("{}: {verdict}", status.state.name()), String::new()];
+    let mut lines = vec![format!("{}: {}", status.state.name(), status.verdict()), String::new()];
 
     let mut field = |name: &str, value: String| lines.push(format!("  {name:<12} {value}"));
     field("code", format!("{}+{}, with the {} kernel", status.data, status.parity, status.kernel));
@@ -151,6 +138,7 @@ pub fn status(status: &Status) -> Vec<String> {
             member.rotting.then(|| "rotting".into()),
             errors,
             member.reason.as_deref().map(plain),
+            member.latency_seconds.summary(),
         ]
         .into_iter()
         .flatten()
@@ -163,6 +151,7 @@ pub fn status(status: &Status) -> Vec<String> {
             notes.join("; ")
         );
         lines.push(line.trim_end().into());
+        lines.extend(member.disk_lines().map(|disk| format!("  {:<8}   {}", "", plain(&disk))));
     }
     let mut notes: Vec<_> = status.advice.iter().map(|advice| plain(advice)).collect();
     for warning in &status.warnings {
@@ -230,13 +219,4 @@ fn unrecoverable(paths: &[String]) -> Vec<String> {
 
 pub fn time_left(activity: &Activity) -> String {
     activity.seconds_left.map_or(String::new(), |seconds| format!(", {} left", time(seconds)))
-}
-
-pub fn time(seconds: u64) -> String {
-    humantime::format_duration(Duration::from_secs(if seconds > 600 {
-        seconds / 60 * 60
-    } else {
-        seconds
-    }))
-    .to_string()
 }

@@ -21,7 +21,7 @@ use crate::pool::{Pool, Result, Segment};
 pub use moves::moves_pending;
 pub use policy::{Batching, Policy};
 pub use progress::{Activity, Progress, Task};
-pub use report::Report;
+pub use report::{Newcomer, Report};
 pub use scrub::ScrubReport;
 use throttle::Cost;
 pub use throttle::Throttle;

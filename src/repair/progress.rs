@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::report::Report;
 use crate::system::clock::Clock;
 
 /// In order of urgency.
@@ -35,6 +36,8 @@ struct Tally {
     started: Duration,
     done: u64,
     left: u64,
+    /// A repair has one, once it has been through a segment.
+    report: Option<Report>,
 }
 
 impl Progress {
@@ -45,12 +48,27 @@ impl Progress {
     /// The most urgent job that is under way.
     pub fn current(&self) -> Option<Activity> {
         let tasks = self.tasks.lock();
-        let (&task, &Tally { started, done, left }) = tasks.first_key_value()?;
+        let (&task, &Tally { started, done, left, .. }) = tasks.first_key_value()?;
         let seconds_left = (done > 0).then(|| {
             (self.now().saturating_sub(started).as_secs_f64() * left as f64 / done as f64).ceil()
                 as u64
         });
         Some(Activity { task, done_bytes: done, total_bytes: done + left, seconds_left })
+    }
+
+    /// What the repair under way has done so far.
+    pub fn repair(&self) -> Option<Report> {
+        let tasks = self.tasks.lock();
+        let tally = tasks.get(&Task::Repair)?;
+        let mut report = tally.report.clone().unwrap_or_else(|| Report::new(None));
+        report.seconds = self.now().saturating_sub(tally.started).as_secs_f64();
+        Some(report)
+    }
+
+    pub(super) fn publish(&self, report: &Report) {
+        if let Some(tally) = self.tasks.lock().get_mut(&Task::Repair) {
+            tally.report = Some(report.clone());
+        }
     }
 
     pub(super) fn has_begun(&self, task: Task) -> bool {
@@ -62,7 +80,7 @@ impl Progress {
         self.tasks
             .lock()
             .entry(task)
-            .or_insert_with(|| Tally { started: self.now(), done: 0, left })
+            .or_insert_with(|| Tally { started: self.now(), done: 0, left, report: None })
             .left = left;
     }
 

@@ -29,11 +29,17 @@ pub struct Report {
     by_strategy: BTreeMap<Strategy, u64>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Newcomer {
     pub address: String,
     pub rebuilt_bytes: u64,
     pub received_bytes: u64,
+    /// The part of that which came from helpers.
+    #[serde(default)]
+    pub helper_bytes: u64,
+    /// The part that came from other newcomers.
+    #[serde(default)]
+    pub exchange_bytes: u64,
 }
 
 impl Report {
@@ -70,12 +76,14 @@ impl Report {
             .newcomers
             .binary_search_by(|newcomer| newcomer.address.cmp(&address))
             .unwrap_or_else(|at| {
-                self.newcomers
-                    .insert(at, Newcomer { address, rebuilt_bytes: 0, received_bytes: 0 });
+                self.newcomers.insert(at, Newcomer { address, ..Newcomer::default() });
                 at
             });
-        self.newcomers[at].rebuilt_bytes += outcome.rebuilt_bytes;
-        self.newcomers[at].received_bytes += outcome.helper_bytes + outcome.exchange_bytes;
+        let newcomer = &mut self.newcomers[at];
+        newcomer.rebuilt_bytes += outcome.rebuilt_bytes;
+        newcomer.received_bytes += outcome.helper_bytes + outcome.exchange_bytes;
+        newcomer.helper_bytes += outcome.helper_bytes;
+        newcomer.exchange_bytes += outcome.exchange_bytes;
     }
 
     /// Adds the least that any scheme could move to rebuild r shards from d helpers.

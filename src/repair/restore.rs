@@ -177,6 +177,7 @@ impl Job<'_> {
                 };
                 self.throttle.step(cost, move || {
                     let bytes = self.rebuild(next.segment, &next.members, policy, report);
+                    self.progress.publish(&report.lock());
                     self.progress.advance(Task::Repair, bytes);
                     drop(next);
                     bytes

@@ -8,6 +8,7 @@ mod advice;
 mod events;
 mod history;
 mod jobs;
+mod latency;
 mod repairs;
 mod report;
 mod scheduler;
@@ -15,6 +16,7 @@ mod snapshots;
 mod stalls;
 mod status;
 mod steering;
+mod wording;
 
 use std::path::PathBuf;
 use std::sync::OnceLock;

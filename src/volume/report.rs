@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::latency::Latency;
 use super::stalls::Stall;
 use crate::pool::{Health, Members, State};
 use crate::repair::{Activity, Report, ScrubReport};
+use crate::system::drives::Drive;
 
 /// Space is low below this percentage.
 pub(super) const LOW_SPACE: u64 = 5;
@@ -69,6 +71,9 @@ pub struct Status {
     #[serde(default)]
     pub listing: bool,
     pub activity: Option<Activity>,
+    /// What the repair under way has done so far.
+    #[serde(default)]
+    pub current_repair: Option<Report>,
     /// Shards have yet to move, after a change of members or code.
     pub rearranging: bool,
     pub waiting: Option<Waiting>,
@@ -105,6 +110,14 @@ pub struct MemberStatus {
     pub rotting: bool,
     pub stored_bytes: u64,
     pub free_bytes: Option<u64>,
+    /// Of the filesystem that it is on.
+    #[serde(default)]
+    pub size_bytes: Option<u64>,
+    /// As last seen during this mount.
+    #[serde(default)]
+    pub disks: Vec<Drive>,
+    #[serde(default)]
+    pub latency_seconds: Latency,
 }
 
 /// Repairs that the threshold holds back.

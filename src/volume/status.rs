@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::advice::Setting;
+use super::latency::Latency;
 use super::report::{Condition, LOW_SPACE, MemberStatus, Status, Waiting};
 use super::{Duty, Stall, Volume, advice};
 use crate::code::kernel_name;
@@ -51,6 +52,8 @@ impl Volume {
             status.state = Condition::Repairing;
         }
         (status.activity, status.waiting) = (activity, self.waiting());
+        status.current_repair =
+            self.progress.repair().filter(|_| activity.is_some_and(|it| it.task == Task::Repair));
         status.warnings.splice(0..0, self.warnings.iter().cloned());
         status.warnings.extend(status.stalled.iter().map(Stall::to_string));
         if self.is_low_on_space(LOW_SPACE) {
@@ -145,6 +148,9 @@ impl Status {
             rotting: member.rotting().is_some(),
             stored_bytes: stored.get(&member.id).copied().unwrap_or(0),
             free_bytes: member.space.filter(|_| member.state().is_readable()).map(|it| it.free),
+            size_bytes: member.space.filter(|_| member.state().is_readable()).map(|it| it.total),
+            disks: member.site.disks.to_vec(),
+            latency_seconds: Latency::of(member),
         };
         Self {
             state: Condition::of(members, health, true),
@@ -173,6 +179,7 @@ impl Status {
             advice: advice::on_members(members, health, setting),
             members: members.iter().map(|member| status(member)).collect(),
             activity: None,
+            current_repair: None,
             rearranging: moves_pending(pool),
             waiting: None,
             last_repair: None,

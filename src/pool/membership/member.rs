@@ -219,6 +219,12 @@ impl MemberState {
         self.queue.as_ref().filter(|_| self.standing == Standing::Online)
     }
 
+    /// How long such a call has taken lately, or one that is under way if that is longer.
+    pub fn latency(&self, class: Class) -> Option<Duration> {
+        let queue = self.queue.as_ref()?;
+        queue.latency(class).max(queue.running_for(class))
+    }
+
     /// Whether new shards may go here.
     pub fn takes_shards(&self) -> bool {
         self.standing == Standing::Online && self.role == Role::Active
