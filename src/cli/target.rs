@@ -45,6 +45,10 @@ pub enum Target {
 }
 
 impl TargetArgs {
+    pub fn is_empty(&self) -> bool {
+        self.names.is_empty()
+    }
+
     /// `None` unless that is what was named.
     pub fn mount_point(&self) -> Result<Option<Mounted>> {
         if let [point] = &self.names[..] { Mounted::at(Path::new(point)) } else { Ok(None) }

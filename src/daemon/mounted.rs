@@ -41,6 +41,16 @@ impl Mounted {
         })
     }
 
+    /// One mount of each volume, in the order of their paths.
+    pub fn all() -> Result<Vec<Self>> {
+        let mut all: Vec<_> = table()?.into_iter().filter_map(Self::from).collect();
+        // Of a volume's bind mounts, the first that shows all of it stays.
+        all.sort_by_key(|it| (it.0.device.clone(), it.0.root != Path::new("/")));
+        all.dedup_by(|a, b| a.device() == b.device());
+        all.sort_by(|a, b| a.point().cmp(b.point()));
+        Ok(all)
+    }
+
     /// The mount of ours that has this member.
     pub fn using(address: &Address) -> Option<Self> {
         mounts::list().ok()?.into_iter().filter_map(Self::from).find(|mounted| mounted.has(address))

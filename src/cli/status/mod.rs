@@ -1,21 +1,27 @@
 //! `mendfs status`.
 
+mod all;
+
 use super::members::Found;
 use super::target::TargetArgs;
 use super::{Exit, Result, print};
 use crate::daemon::control::Request;
+use crate::daemon::mounted::Mounted;
 use crate::member::Access;
 use crate::pool::Depth;
 use crate::volume::{self, Condition, Options, Volume};
 
 /// Say whether the data is safe, and what to do if it is not
 #[derive(clap::Args)]
+#[command(mut_arg("names", |names| names.required(false)))]
 #[command(after_help = "\
 Examples:
+  mendfs status
   mendfs status mnt
   mendfs status --json disks/{1..6}
 
-It exits with 0 if healthy, 1 if degraded or repairing, and 3 if some data cannot be read.")]
+It exits with 0 if healthy, 1 if degraded or repairing, and 3 if some data cannot be read.
+Without a TARGET it shows every mounted volume, and exits with the highest of their codes.")]
 pub struct Status {
     /// Print JSON
     #[arg(long)]
@@ -26,8 +32,11 @@ pub struct Status {
 
 impl Status {
     pub fn run(self) -> Result<Exit> {
+        if self.target.is_empty() {
+            return all::run(self.json);
+        }
         let status = match self.target.find(Access::Read, "mendfs status")? {
-            Found::Mounted(mounted) => mounted.connect()?.call(&Request::Status { fresh: true })?,
+            Found::Mounted(mounted) => ask(&mounted)?,
             Found::Free(opened) => {
                 let pool = opened.pool.clone();
                 Volume::open(*opened, Options::default()).map_or_else(
@@ -40,10 +49,18 @@ impl Status {
             }
         };
         print::result(self.json, &status, print::status)?;
-        Ok(match status.state {
-            Condition::Healthy => Exit::Done,
-            Condition::Degraded | Condition::Repairing => Exit::Failed,
-            Condition::Unavailable => Exit::Unreadable,
-        })
+        Ok(exit_code(&status))
+    }
+}
+
+fn ask(mounted: &Mounted) -> Result<volume::Status> {
+    mounted.connect()?.call(&Request::Status { fresh: true })
+}
+
+fn exit_code(status: &volume::Status) -> Exit {
+    match status.state {
+        Condition::Healthy => Exit::Done,
+        Condition::Degraded | Condition::Repairing => Exit::Failed,
+        Condition::Unavailable => Exit::Unreadable,
     }
 }
