@@ -1,4 +1,4 @@
-//! Serves one page over HTTP/1, with one bounded request on each connection.
+//! Serves a few pages over HTTP/1, with one bounded request on each connection.
 
 use std::convert::Infallible;
 use std::io;
@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::Full;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS,
+};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
@@ -23,6 +25,10 @@ const CONNECTIONS: usize = 4;
 const MAX_REQUEST: usize = 8 << 10;
 /// For the whole of a request and its answer.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Even if a name were taken for markup, a browser would run nothing and fetch nothing.
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'";
+
+pub struct Pages(pub Vec<Page>);
 
 pub struct Page {
     pub path: &'static str,
@@ -33,7 +39,7 @@ pub struct Page {
 /// Dropping it closes the port.
 pub struct Server(JoinHandle<()>);
 
-impl Page {
+impl Pages {
     pub fn serve(self, listener: std::net::TcpListener) -> io::Result<Server> {
         let _runtime = runtime::get().enter();
         listener.set_nonblocking(true)?;
@@ -45,11 +51,11 @@ impl Page {
         while let Ok(place) = places.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, _)) => {
-                    let page = self.clone();
-                    tokio::spawn(async move { (page.converse(stream).await, place) });
+                    let pages = self.clone();
+                    tokio::spawn(async move { (pages.converse(stream).await, place) });
                 }
                 Err(error) => {
-                    log::debug!("cannot accept a request for {}: {error}", self.path);
+                    log::debug!("cannot accept an HTTP request: {error}");
                     // Out of descriptors, `accept` would fail again at once.
                     tokio::time::sleep(Duration::from_millis(10)).await;
                 }
@@ -64,7 +70,7 @@ impl Page {
         let served =
             tokio::time::timeout(PATIENCE, http.serve_connection(TokioIo::new(stream), service));
         if let Ok(Err(error)) = served.await {
-            log::debug!("a request for {} has failed: {error}", self.path);
+            log::debug!("an HTTP request has failed: {error}");
         }
     }
 
@@ -72,22 +78,34 @@ impl Page {
         self: Arc<Self>,
         request: Request<B>,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
-        let (path, content_type) = (self.path, self.content_type);
-        let body = match *request.method() {
-            Method::GET | Method::HEAD if request.uri().path() == path => {
-                let rendered = tokio::task::spawn_blocking(move || (self.render)()).await;
+        let found = self.0.iter().position(|page| page.path == request.uri().path());
+        let answer = match (request.method(), found) {
+            (&Method::GET | &Method::HEAD, Some(at)) => {
+                let pages = self.clone();
+                let render = move || (pages.0[at].content_type, (pages.0[at].render)());
+                let rendered = tokio::task::spawn_blocking(render).await;
                 rendered.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
             }
-            Method::GET | Method::HEAD => Err(StatusCode::NOT_FOUND),
+            (&Method::GET | &Method::HEAD, None) => Err(StatusCode::NOT_FOUND),
             _ => Err(StatusCode::BAD_REQUEST),
         };
-        let (status, content_type, body) = match body {
-            Ok(body) => (StatusCode::OK, content_type, body),
-            Err(status) => (status, "text/plain", format!("{status}: GET {path}\n")),
+        let (status, content_type, body) = match answer {
+            Ok((content_type, body)) => (StatusCode::OK, content_type, body),
+            Err(status) => {
+                let paths: Vec<_> = self.0.iter().map(|page| page.path).collect();
+                (status, "text/plain", format!("{status}: GET {}\n", paths.join(" or ")))
+            }
         };
         let mut response = Response::new(Full::from(body));
         *response.status_mut() = status;
-        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        for (name, value) in [
+            (CONTENT_TYPE, content_type),
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (CACHE_CONTROL, "no-store"),
+        ] {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
         Ok(response)
     }
 }

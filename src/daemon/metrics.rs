@@ -1,7 +1,8 @@
-//! `--metrics`: the status in Prometheus's format. A scrape touches no member.
+//! `--metrics`: the status in Prometheus's format, beside the status page. A request touches no member.
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use prometheus_client::encoding::text::encode;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -10,7 +11,8 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::failure::{Failure, Result};
-use super::http::{Page, Server};
+use super::http::{Page, Pages, Server};
+use super::page;
 use crate::pool::State;
 use crate::repair::Task;
 use crate::volume::{Condition, Duty, MemberStatus, Status, Totals, Volume};
@@ -18,15 +20,23 @@ use crate::volume::{Condition, Duty, MemberStatus, Status, Totals, Volume};
 type Labels = Vec<(&'static str, String)>;
 
 pub fn serve(address: SocketAddr, volume: Arc<Volume>) -> Result<Server> {
-    let page = Page {
+    let shown = volume.clone();
+    let status = Page {
+        path: "/",
+        content_type: "text/html; charset=utf-8",
+        render: Box::new(move || {
+            page::render(&shown.status(), shown.mount_point.get().map(|it| &**it))
+        }),
+    };
+    let metrics = Page {
         path: "/metrics",
         content_type: "application/openmetrics-text; version=1.0.0; charset=utf-8",
         render: Box::new(move || render(&volume.status(), &volume.totals())),
     };
     let start = || {
         let listener = TcpListener::bind(address)?;
-        log::info!("metrics are at http://{}{}", listener.local_addr()?, page.path);
-        page.serve(listener)
+        log::info!("metrics are at http://{}{}", listener.local_addr()?, metrics.path);
+        Pages(vec![status, metrics]).serve(listener)
     };
     start().map_err(Failure::at(format!("cannot serve metrics at {address}")))
 }
@@ -85,6 +95,29 @@ impl Metrics {
         self.gauges("member_rotting", "1 if a member's shards keep going bad", rotting);
         let free = members.iter().filter_map(|member| Some((address(member), member.free_bytes?)));
         self.gauges("member_free_bytes", "Free space on a member's disk", free);
+        let sizes = members.iter().filter_map(|member| Some((address(member), member.size_bytes?)));
+        self.gauges("member_size_bytes", "All space on a member's disk", sizes);
+        let disks = members.iter().flat_map(|member| {
+            member.disks.iter().map(move |disk| {
+                // To Prometheus, an empty label is an absent one.
+                let names = vec![
+                    ("device", disk.device.clone()),
+                    ("model", disk.model.clone().unwrap_or_default()),
+                    ("serial", disk.serial.clone().unwrap_or_default()),
+                ];
+                ([address(member), names].concat(), 1)
+            })
+        });
+        self.gauges("member_disk", "1 for each disk that a member was last seen on", disks);
+
+        let latencies = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+        for member in members {
+            for (call, seconds) in member.latency_seconds.each() {
+                let labels = [address(member), vec![("call", call.into())]].concat();
+                latencies.get_or_create(&labels).set(seconds);
+            }
+        }
+        self.0.register("member_latency_seconds", "How long a call has taken lately", latencies);
 
         let errors = Family::<Labels, Counter>::default();
         for member in members {

@@ -1,5 +1,5 @@
-//! A running mount: its control socket, signals, events and metrics, and the way that commands
-//! find it.
+//! A running mount: its control socket, signals, events, metrics and status page, and the way
+//! that commands find it.
 
 pub mod control;
 pub mod failure;
@@ -9,4 +9,5 @@ mod http;
 pub mod logging;
 pub mod metrics;
 pub mod mounted;
+mod page;
 pub mod session;

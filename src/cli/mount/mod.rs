@@ -71,7 +71,7 @@ pub struct Mount {
     /// A directory, mend://HOST:PORT or s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "MEMBER")]
     members: Vec<OsString>,
-    /// Serve Prometheus metrics at http://ADDRESS/metrics; a bare port means 127.0.0.1
+    /// Serve a status page at http://ADDRESS/ and Prometheus metrics at /metrics; a bare port means 127.0.0.1
     #[arg(long, value_name = "ADDRESS", value_parser = values::listen_address, help_heading = "Monitoring")]
     metrics: Option<SocketAddr>,
     /// Run this shell command when redundancy drops or returns, a scrub finds damage, or space runs low
