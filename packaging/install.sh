@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Puts mendfs below ROOT, with its mount helpers, systemd units, man pages and completions.
+# Puts mendfs below ROOT, with its mount helpers, systemd units, man pages, completions and alert rules.
 #
 #   packaging/install.sh BINARY ROOT    ROOT is / to install on this machine
 set -euo pipefail
@@ -20,6 +20,7 @@ share=$root/usr/share
 "$binary" man-pages "$share/man"
 gzip -9nf "$share"/man/man1/mendfs*.1 "$share"/man/man8/mount.mendfs.8
 install -D -m 644 -t "$share/doc/mendfs/docs" "$project"/docs/*.*
+install -D -m 644 -t "$share/mendfs/prometheus" "$project/packaging/prometheus/alerts.yml"
 
 # completions SHELL FILE
 completions() {

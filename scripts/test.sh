@@ -20,6 +20,7 @@ ruff check --no-cache scripts tests
 ruff format --no-cache --check scripts tests
 PYTHONPATH=$tools/python python3 -m mypy --strict --cache-dir /dev/null scripts
 scripts/layers.py
+scripts/test-alerts.sh
 cargo clippy --locked --all-targets -- --deny warnings
 
 step "Build"
