@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Metrics, the event command, and the system log.
+# The list of volumes, the names of disks, metrics, the status page, the event command, and the
+# system log.
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/lib/disks.sh
@@ -13,8 +14,13 @@ readonly HOSTILE=$'a"b\\ $(touch pwned) `touch pwned`; \'\n%s é'
 # Each event becomes a line of JSON.
 readonly RECORD='jq -cn env >>events'
 
+# get PATH [OPTION...]
+get() {
+    curl --silent --show-error --fail --noproxy '*' "${@:2}" "$URL$1"
+}
+
 scrape() {
-    curl --silent --show-error --fail --noproxy '*' "$URL/metrics"
+    get /metrics
 }
 
 # reports LINE...: whether the metrics have each of them.
@@ -43,6 +49,88 @@ rot() {
     for shard in "$@"; do dd if=/dev/urandom of="$shard" bs=1 seek=9000 count=64 conv=notrunc status=none; done
 }
 
+# labelled DEVICE MODEL SERIAL: what this test's own udev database says of a device.
+labelled() {
+    mkdir -p /run/udev/data
+    printf 'E:ID_MODEL=%s\nE:ID_SERIAL_SHORT=%s\n' "$2" "$3" >"/run/udev/data/b$(<"/sys/block/${1##*/}/dev")"
+}
+
+# listed FILTER: a jq filter on the status of all volumes.
+listed() {
+    { mendfs status --json || true; } | jq -r "$1"
+}
+
+test_status_alone_lists_every_volume_even_beside_a_silent_one() {
+    # The machine's own volumes are in this test's copy of the table of mounts.
+    umount --all --lazy --internal-only --no-mtab --types fuse.mendfs
+    exits 0 mendfs status
+    same "$output $(listed tojson)" "no mendfs volume is mounted []"
+    mendfs mount --create --repair manual "a$HOSTILE" a{1..3}
+    mendfs mount --create b b{1..3}
+    mkdir again && mount --bind b again
+    eventually mendfs status
+    same "$(listed '.[].mountpoint')" "$PWD/a$HOSTILE"$'\n'"$PWD/b"
+
+    kill -STOP "$(daemon)"
+    mkdir away && mv a{1..3} away
+    eventually status_is '.state == "unavailable"' "a$HOSTILE"
+    listed 'map(.state) | join(" ")' >states &
+    exits 3 mendfs status
+    contains "$output" "==> $PWD/a${HOSTILE/$'\n'/\\n} <=="$'\n'unavailable "==> $PWD/b <=="$'\n'"unknown: its daemon"
+    wait $!
+    same "$(<states)" "unavailable unknown"
+    kill -CONT "$(daemon)"
+}
+
+test_disks_are_named_and_are_remembered_when_they_have_gone() {
+    local ext4 btrfs server=mend://127.0.0.1:7400
+    loop_disk one 32M
+    loop_disk two 128M btrfs
+    disk three 32M
+    ext4=$(findmnt --noheadings --output SOURCE one) btrfs=$(findmnt --noheadings --output SOURCE two)
+    labelled "$ext4" $'"Red"\e[31m' WD-1
+    labelled "$btrfs" Blue WD-2
+    export MENDFS_KEY_FILE=$PWD/key
+    mendfs keygen key
+    mendfs serve --listen "${server#*//}" two/m >address &
+    eventually test -s address
+    mendfs mount --create --metrics 9740 mnt one/m "$server" three/m
+    same "$(status '[.members[].disks | map(.device, .serial)] | tojson')" "[[\"$ext4\",\"WD-1\"],[\"$btrfs\",\"WD-2\"],[]]"
+    status_is 'all(.members[]; .latency_seconds.journal > 0 and .size_bytes > .free_bytes)'
+    contains "$(scrape)" "mendfs_member_latency_seconds{address=\"$server\",call=\"journal\"} "
+
+    # First udev forgets the disk while its filesystem still answers, and then that goes too.
+    rm /run/udev/data/*
+    status_is '.members[0].disks[0].serial == "WD-1"'
+    umount --lazy one
+    eventually status_is '.members[0].state == "offline"'
+    exits 1 mendfs status mnt
+    contains "$output" "last seen as $ext4, \"Red\"\\u{1b}[31m, serial WD-1" "  $btrfs, Blue, serial WD-2"
+    reports "mendfs_member_disk{address=\"$server\",device=\"$btrfs\",model=\"Blue\",serial=\"WD-2\"} 1"
+    contains "$(get /)" "last seen as $ext4, &quot;Red&quot;"
+}
+
+test_the_page_draws_a_repair_under_way_and_keeps_names_as_text() {
+    local name='"><img src=x>&' page ruled
+    mendfs create --segment-size 64KiB d{1..4} "1$name" "2$name"
+    mendfs mount --create --repair manual --repair-rate 10kB --metrics 9740 "$name" d1
+    noise "$name/file" 4M
+    sync "$name/file"
+    contains "$(get / --include)" "content-security-policy: default-src 'none'" "<h1>healthy</h1>"
+    # Only a machine whose disks can be seen has samples of that one.
+    mapfile -t ruled < <(grep -oE 'mendfs_[a-z_]+' "$project/packaging/prometheus/alerts.yml" | grep -vx mendfs_member_disk)
+    contains "$(scrape)" "${ruled[@]/#/$'\n'}"
+
+    mkdir away && mv "1$name" "2$name" away
+    mendfs repair "$name" &
+    eventually status_is '.current_repair | .bound_bytes > 0 and .exchange_bytes > 0 and
+        ([.newcomers[].helper_bytes] | add) == .helper_bytes' "$name"
+    page=$(get /)
+    contains "$page" "<h1>repairing</h1>" '<figure class="live">' "Cut-set bound" \
+        "<title>$PWD/1&quot;&gt;&lt;img src=x&gt;&amp;</title>"
+    [[ $page != *"<img"* ]] || fail "a name has become markup: $page"
+}
+
 test_nothing_listens_unless_asked() {
     mendfs mount --create mnt d{1..3}
     same "$(ss --no-header --listening --tcp --udp)" "" "the open ports"
@@ -59,7 +147,7 @@ test_metrics_follow_a_loss_and_its_repair() {
     local label=$'a\\"b\\\\ $(touch pwned) `touch pwned`; \'\\n%s é'
     reports 'mendfs_state{state="healthy"} 1' 'mendfs_can_lose 2' 'mendfs_repair_rebuilt_bytes_total 0' \
         "mendfs_member_errors_total{address=\"$PWD/$label\"} 0" '# EOF'
-    exits 1 grep -vE '^(# .*|mendfs_[a-z_]+(\{([a-z]+="([^"\\]|\\[\\"n])*",?)+\})? [0-9]+)$' <(scrape)
+    exits 1 grep -vE '^(# .*|mendfs_[a-z_]+(\{([a-z]+="([^"\\]|\\[\\"n])*",?)+\})? [0-9][0-9.e-]*)$' <(scrape)
     rm -rf d1 "$HOSTILE"
     eventually reports 'mendfs_state{state="healthy"} 0' 'mendfs_state{state="degraded"} 1' 'mendfs_can_lose 0' \
         "mendfs_member_state{address=\"$PWD/$label\",state=\"lost\"} 1"
@@ -72,7 +160,7 @@ test_metrics_follow_a_loss_and_its_repair() {
 test_bad_and_idle_clients_do_not_stop_the_metrics() {
     mendfs mount --create --metrics 9740 mnt d{1..3}
     same "$(answer 'GET /metrics?x=1 HTTP/1.0\n\n')" "HTTP/1.0 200 OK"
-    same "$(answer 'GET / HTTP/1.1\r\n\r\n')" "HTTP/1.1 404 Not Found"
+    same "$(answer 'GET /other HTTP/1.1\r\n\r\n')" "HTTP/1.1 404 Not Found"
     same "$(answer '\xff\x00\r\n\r\n')" "HTTP/1.1 400 Bad Request"
     contains "$(answer "GET / HTTP/1.1\\r\\nLong: $(printf '%8170s' long)")" 431
     local idle
