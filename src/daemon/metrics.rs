@@ -65,6 +65,7 @@ impl Metrics {
             ("data_shards", "Data shards in a new segment", status.data as u64),
             ("parity_shards", "Parity shards in a new segment", status.parity as u64),
             ("read_only", "1 if the mount does not write", status.read_only.into()),
+            ("paused", "1 after `mendfs pause`", status.paused.into()),
             ("used_bytes", "Data and metadata, before coding", status.used_bytes),
             ("free_bytes", "What can still be written", status.free_bytes),
             ("segments", "All segments", status.segments),

@@ -49,8 +49,8 @@ pub fn figure(report: &Report, is_live: bool) -> Markup {
                     p.quiet { "The least that any code with this much parity could move." }
                 }
             }
-        } @else if is_live {
-            p.quiet { "The traffic shows once the first segment is rebuilt." }
+        } @else {
+            p.quiet { "No segment has been rebuilt yet." }
         }
     }
 }

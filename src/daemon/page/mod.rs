@@ -10,6 +10,7 @@ use std::path::Path;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use crate::fs::rfc3339;
 use crate::system::text::{count, size, time};
 use crate::volume::{Condition, Status};
 use parts::{bar, visible};
@@ -44,7 +45,11 @@ pub fn render(status: &Status, point: Option<&Path>) -> String {
                     (volume(status))
                     (members::list(status))
                     @if let (None, Some(report)) = (&status.current_repair, &status.last_repair) {
-                        section { h2 { "Last repair" } (flow::figure(report, false)) }
+                        section {
+                            h2 { "Last repair" }
+                            @if let Some(ended) = status.repaired_at { p.quiet { (rfc3339(ended)) } }
+                            (flow::figure(report, false))
+                        }
                     }
                 }
                 footer {
@@ -85,13 +90,13 @@ fn job(status: &Status) -> Markup {
     html! {
         @if let Some(job) = status.activity {
             section {
-                h2 { (job.task.verb()) }
+                h2 { (job.task.verb()) @if status.paused { ", paused" } }
                 (bar(&[("ours", job.done_bytes)], job.total_bytes))
                 p {
                     (size(job.done_bytes)) " of " (size(job.total_bytes))
                     @if let Some(seconds) = job.seconds_left { ", " (time(seconds)) " left" }
                 }
-                @if let Some(report) = &status.current_repair { (flow::figure(report, true)) }
+                @if let Some(report) = &status.current_repair { (flow::figure(report, !status.paused)) }
             }
         }
     }
@@ -140,6 +145,7 @@ fn volume(status: &Status) -> Markup {
                         " in " (size(scrub.checked_bytes))
                         ", " (scrub.repaired_shards) " rewritten"
                         @if scrub.unchecked_shards > 0 { ", " (scrub.unchecked_shards) " out of reach" }
+                        p.quiet { (rfc3339(status.scrubbed_at)) }
                     }
                 }
             }
