@@ -19,7 +19,7 @@ test_wrong_usage_exits_with_2_and_makes_nothing() {
     refused 2 frobnicate frobnicate
     refused 2 MEMBER create
     refused 2 MEMBER mount --create mnt
-    refused 2 TARGET status
+    refused 2 TARGET scrub
     refused 2 "needs 2 members" create disks/1
     refused 2 "needs 7 members" create --data 4 --parity 3 disks/{1..6}
     refused 2 --parity create --parity 0 disks/{1..6}
