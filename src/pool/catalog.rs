@@ -4,7 +4,7 @@
 //! for as long as anyone holds its `Arc`: a reader, a writer, or the catalog itself on behalf of a
 //! root that is still the newest.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,8 +33,8 @@ struct Inner {
     superseded: Vec<(Version, Arc<Segment>)>,
     /// Objects that a listing found and nothing refers to.
     strays: BTreeSet<(MemberId, Name)>,
-    /// Those with new shards that have not been authenticated, and when the last was added.
-    unproved: (BTreeSet<SegmentId>, Duration),
+    /// Those with new shards that have not been authenticated, and since when.
+    unproved: VecDeque<(Duration, SegmentId)>,
     /// Journals before this one are garbage.
     journal: JournalId,
     next_id: SegmentId,
@@ -177,16 +177,14 @@ impl Catalog {
     }
 
     pub fn note_unproved(&self, id: SegmentId, now: Duration) {
-        let unproved = &mut self.0.write().unproved;
-        unproved.0.insert(id);
-        unproved.1 = now;
+        self.0.write().unproved.push_back((now, id));
     }
 
-    /// One of them, unless any was added after that time.
+    /// The oldest of them, if it is from before that time.
     pub fn take_unproved(&self, before: Duration) -> Option<Arc<Segment>> {
-        let Inner { unproved: (ids, added), current, .. } = &mut *self.0.write();
-        let mut due = std::iter::from_fn(|| if *added <= before { ids.pop_first() } else { None });
-        due.find_map(|id| current.get(&id).cloned())
+        let Inner { unproved, current, .. } = &mut *self.0.write();
+        let mut due = std::iter::from_fn(|| unproved.pop_front_if(|it| it.0 <= before));
+        due.find_map(|(_, id)| current.get(&id).cloned())
     }
 
     /// These return whether anything changed.

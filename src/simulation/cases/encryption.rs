@@ -54,12 +54,6 @@ impl World<'_> {
             })
         })
     }
-
-    fn restart(&mut self) {
-        self.stop();
-        let volume = self.mount_again();
-        self.start(volume);
-    }
 }
 
 #[test]

@@ -79,6 +79,13 @@ impl World<'_> {
         Pool::open(self.settings(), &self.addresses()).unwrap()
     }
 
+    /// A crash of the daemon and a mount, which the model knows nothing of.
+    fn restart(&mut self) {
+        self.stop();
+        let volume = self.mount_again();
+        self.start(volume);
+    }
+
     fn mount_again(&mut self) -> Volume {
         Volume::open(self.open_again(), self.options).unwrap()
     }

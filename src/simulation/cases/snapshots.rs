@@ -67,13 +67,11 @@ fn nodes_that_move_between_a_tree_and_its_root_are_found_after_a_crash() {
         assert!(pool.catalog.replace(&shared, pool.io.recode(&shared).unwrap()));
         assert!(!store.advance_checkpoint().unwrap());
 
-        world.stop();
-        let volume = world.mount_again();
-        world.start(volume);
+        world.restart();
         (0..100)
             .for_each(|it| world.fs().unlink(Ino::ROOT, format!("file-{it}").as_bytes()).unwrap());
-        world.reopen().unwrap();
-        world.reopen().unwrap();
+        world.volume().close().unwrap();
+        world.restart();
         assert!(world.fs().store().nodes().iter().all(|it| it.0.span.segment != shared.id()));
         let top = Ino::top_of(world.fs().find_snapshot("kept").unwrap());
         assert!(Model::at(world.fs(), top).unwrap() == model);
