@@ -4,9 +4,11 @@
 #   format-1           4+2 in directories. Its tree has two levels
 #   format-1-bucket    2+1 in S3 prefixes, with a file for each object
 #   format-1-servers   2+1 on shard servers, with their key, which guards nothing else
+#   format-1-features  2+1, encrypted and compressed, with snapshots from both sides of a rollback,
+#                      a segment that has been cleaned, and its passphrase
 #
-# The mounts of the first two were killed, so their last changes are only in the journal. Beside
-# the members is what `describe` printed before the mount ended.
+# The mounts of all but the third were killed, so their last changes are only in the journal.
+# Beside the members is what `describe` printed before the mount ended.
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/lib/servers.sh
@@ -148,6 +150,22 @@ test_version_1_on_servers_is_read_without_any_one_member() {
         holds_the_described
         mendfs unmount mnt
         mv aside/* "d$gone"
+    done
+}
+
+test_a_volume_with_every_feature_opens_whole_and_is_rebuilt() {
+    local name
+    unpack 1-features
+    export MENDFS_PASSPHRASE_FILE=passphrase
+    opens_whole_and_is_changed d{1..3}
+    rm -r d1
+    mendfs repair d{1..3}
+    rm -r d2
+    mendfs mount -o ro mnt d{1..3}
+    unchanged
+    status_is '.encrypted and .settings.compression == "zstd" and .snapshots == 3 and .compression_ratio > 1.5'
+    for name in first second; do
+        describe "mnt/.snapshots/$name" | diff "described-$name" - || fail "the snapshot $name has changed"
     done
 }
 
