@@ -3,6 +3,7 @@
 mod create;
 mod extract;
 mod helper;
+mod import;
 mod manual;
 mod members;
 mod mount;
@@ -73,6 +74,7 @@ enum Command {
     Remove(rearrange::Remove),
     Reshape(rearrange::Reshape),
     Upgrade(rearrange::Upgrade),
+    Import(import::Import),
     Extract(extract::Extract),
     Keygen(serve::Keygen),
     Serve(serve::Serve),
@@ -114,6 +116,7 @@ impl Command {
             Self::Remove(remove) => remove.run(),
             Self::Reshape(reshape) => reshape.run(),
             Self::Upgrade(upgrade) => upgrade.run().map(done),
+            Self::Import(import) => import.run(),
             Self::Extract(extract) => extract.run(),
             Self::Keygen(keygen) => Ok(keygen.run().map(done)?),
             Self::Serve(serve) => Ok(serve.run().map(done)?),

@@ -1,0 +1,87 @@
+//! The directory in the volume where copies are made. They leave it only once they are whole, so
+//! whatever an earlier run has left there can go.
+
+use std::cell::Cell;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+
+use rustix::fs::{FileType, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::node::{Directory, Node, cannot};
+use super::report::Report;
+use super::{attributes, contents};
+
+pub struct Staging {
+    top: Directory,
+    name: String,
+    directory: Directory,
+    drafts: Cell<u64>,
+}
+
+impl Staging {
+    pub fn name(volume: &str) -> String {
+        format!(".mendfs-import-{volume}")
+    }
+
+    /// Whether there was one.
+    pub fn clear(top: &Directory, name: &str) -> io::Result<bool> {
+        match fs::remove_dir_all(top.path(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            removed => removed.map(|()| true),
+        }
+    }
+
+    pub fn new(top: &Directory, name: &str) -> io::Result<Self> {
+        rustix::fs::mkdirat(top, name, Mode::RWXU)?;
+        let node = top.get(name)?;
+        // The drafts must not inherit what the top passes on.
+        match rustix::fs::lremovexattr(node.path(), attributes::DEFAULT_ACL) {
+            Err(Errno::NODATA) => {}
+            removed => removed?,
+        }
+        attributes::set_mode(&node.path(), 0o700)?;
+        Ok(Self { top: top.clone(), name: name.into(), directory: node.enter()?, drafts: 0.into() })
+    }
+
+    pub fn remove(&self) -> io::Result<()> {
+        Self::clear(&self.top, &self.name).map(drop)
+    }
+
+    /// A copy with all its attributes. That of a directory is empty.
+    pub fn draft(&self, from: &Node, report: &Report) -> io::Result<Node> {
+        let name = OsString::from(self.drafts.replace(self.drafts.get() + 1).to_string());
+        let filled = self.fill(from, &name, report);
+        match (filled, self.directory.find(&name)) {
+            (Ok(()), found) => found?.ok_or_else(|| ErrorKind::NotFound.into()),
+            (Err(error), Ok(Some(draft))) => draft.remove().and(Err(error)),
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    fn fill(&self, from: &Node, name: &OsString, report: &Report) -> io::Result<()> {
+        let (path, mode) = (self.directory.path(name), Mode::RUSR | Mode::WUSR);
+        let file = match from.stat.kind() {
+            FileType::RegularFile => {
+                let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+                rustix::fs::openat(&self.directory, name, flags, mode).map(Some)
+            }
+            FileType::Directory => {
+                rustix::fs::mkdirat(&self.directory, name, Mode::RWXU).map(|()| None)
+            }
+            FileType::Symlink => {
+                let target = fs::read_link(from.path())?;
+                rustix::fs::symlinkat(target, &self.directory, name).map(|()| None)
+            }
+            kind => rustix::fs::mknodat(&self.directory, name, kind, mode, from.stat.device)
+                .map(|()| None),
+        };
+        let file = file.map_err(cannot("make its copy"))?.map(File::from);
+        attributes::copy_owner(&from.stat, &path)?;
+        if let Some(file) = file {
+            contents::copy(&from.read()?, &file, from.stat.size, |bytes| report.advance(bytes))?;
+        }
+        attributes::copy_rest(from, &path, |name| report.dropped(name))
+    }
+}
