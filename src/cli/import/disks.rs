@@ -12,7 +12,7 @@ use crate::daemon::control::Request;
 use crate::daemon::mounted::Mounted;
 use crate::pool::{Placement, State};
 use crate::system::paths::inspect;
-use crate::volume::{MemberStatus, Status};
+use crate::volume::{Condition, MemberStatus, Status};
 
 /// As `pool::placement` has them: a member's reserve in shards, and the size of one without a limit.
 const RESERVE: f64 = 3.0;
@@ -25,6 +25,8 @@ pub struct Disks {
     /// The filesystem of each disk, or the address of a member that is no directory.
     names: Vec<String>,
     reserve: f64,
+    /// The members that had no room at the start.
+    full: Vec<String>,
 }
 
 pub fn status(mounted: &Mounted) -> io::Result<Status> {
@@ -54,7 +56,24 @@ impl Disks {
         let sizes: Vec<_> = sizes.iter().map(|&(disk, size)| size / sharing(disk)).collect();
         let code = Code::new(status.data, status.parity).map_err(io::Error::other)?;
         let shard = Placement::imagined(code, true, &sizes).working_bytes() / code.data();
-        Ok(Self { mounted, members, names, reserve: RESERVE * shard as f64 })
+        let reserve = RESERVE * shard as f64;
+        let full = status.members.iter().filter(|member| is_full(member, reserve));
+        let full = full.map(|member| member.address.clone()).collect();
+        Ok(Self { mounted, members, names, reserve, full })
+    }
+
+    /// Whether a new copy may need every member that is left. A member that is only full does not
+    /// count: moving is what cures that, and it then catches up.
+    pub fn lack_redundancy(&self, status: &Status) -> bool {
+        let is_out = |member: &MemberStatus| match member.state {
+            State::Online => false,
+            State::Failing => {
+                !is_full(member, self.reserve) && !self.full.contains(&member.address)
+            }
+            State::Lost | State::Offline | State::Foreign => true,
+        };
+        status.state == Condition::Unavailable
+            || status.can_lose == 0 && status.members.iter().any(is_out)
     }
 
     /// The numbers of the sources on each filesystem, with its disk if it has members.
@@ -92,6 +111,10 @@ impl Disks {
         }
         Ok(Model { disks, data, parity, narrows, free_bytes })
     }
+}
+
+fn is_full(member: &MemberStatus, reserve: f64) -> bool {
+    member.free_bytes.is_some_and(|free| (free as f64) < reserve)
 }
 
 fn takes_data(member: &MemberStatus) -> bool {

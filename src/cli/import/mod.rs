@@ -121,7 +121,9 @@ impl Import {
             TryLockError::WouldBlock => Failure::new(format!("an import into {point} is running")),
             TryLockError::Error(error) => Failure::at(&point)(error),
         })?;
-        self.check_redundancy(&status).map_err(Failure::new)?;
+        let disks =
+            Disks::new(mounted, &status).map_err(Failure::at("cannot look at the members"))?;
+        self.check_redundancy(&disks, &status).map_err(Failure::new)?;
         if status.state != Condition::Healthy {
             log::warn!("the volume is {}; see `mendfs status`", status.state.name());
         }
@@ -129,8 +131,7 @@ impl Import {
             options: self,
             report: Report::new(&sources, &volume),
             staging_name: Staging::name(&status.volume),
-            disks: Disks::new(mounted, &status)
-                .map_err(Failure::at("cannot look at the members"))?,
+            disks,
             sources,
             volume,
             top,
@@ -138,9 +139,8 @@ impl Import {
     }
 
     /// A file on one disk is safer than a copy that needs each of many.
-    fn check_redundancy(&self, status: &Status) -> io::Result<()> {
-        let is_at_risk = status.state != Condition::Healthy && status.can_lose == 0;
-        if is_at_risk && self.moving && !self.force {
+    fn check_redundancy(&self, disks: &Disks, status: &Status) -> io::Result<()> {
+        if disks.lack_redundancy(status) && self.moving && !self.force {
             return Err(io::Error::other(
                 "the volume cannot lose another member, so no source is removed; see `mendfs status`, or add --force",
             ));
@@ -163,7 +163,7 @@ impl Import {
         }
         if failed > 0 {
             log::error!(
-                "{} failed, as listed above; run it again once mended",
+                "{} failed, as listed above; fix that, and run it again",
                 count(failed, "path")
             );
         } else if left > 0 {
@@ -195,7 +195,7 @@ impl Job<'_> {
             .map_err(cannot(format_args!("write to {}", volume.path.display())))?;
         let directories =
             Directories { sources, volume, staging: &staging, report, last: None.into() };
-        let may_remove = || options.check_redundancy(&self.disks.status()?);
+        let may_remove = || options.check_redundancy(&self.disks, &self.disks.status()?);
         let (disks, moving) = (&self.disks, options.moving);
         let order = Order { directories: &directories, disks, moving, may_remove: &may_remove };
         let imported = self

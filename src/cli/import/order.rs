@@ -26,6 +26,9 @@ const MOST_WAITING: usize = 1 << 16;
 const PAUSE: Duration = Duration::from_millis(250);
 const PAUSES: u32 = 20;
 
+/// A file that has found no room, and the disk that would gain from it.
+type Waiting = (Option<usize>, Item);
+
 struct Queue<'a> {
     /// The disk that gains room from these files.
     disk: Option<usize>,
@@ -61,7 +64,7 @@ impl<'a> Order<'a> {
             last.push(Queue { disk: None, source, items: Box::new(linked(false)), next: None });
         }
         let waiting = self.drain(queues)?;
-        let mut waiting = self.retry(waiting)?;
+        let mut waiting = self.retry(waiting, shares.iter().any(|share| share.0.is_some()))?;
         waiting.extend(self.drain(last)?);
         let no_room = || io::Error::other("the volume has no room for it");
         waiting
@@ -70,31 +73,31 @@ impl<'a> Order<'a> {
     }
 
     /// Gives the files that found no room further turns, for as long as that gets any of them in.
-    fn retry(
-        &self,
-        mut waiting: Vec<(Option<usize>, Item)>,
-    ) -> io::Result<Vec<(Option<usize>, Item)>> {
+    fn retry(&self, mut waiting: Vec<Waiting>, has_freed: bool) -> io::Result<Vec<Waiting>> {
         let mut pauses = 0;
         while !waiting.is_empty() && pauses < PAUSES {
             let before = waiting.len();
             waiting.sort_by_key(|(disk, item)| (*disk, item.bytes));
-            let queue = |same: &[(Option<usize>, Item)]| Queue {
+            let queue = |same: &[Waiting]| Queue {
                 disk: same[0].0,
                 source: &self.directories.sources[same[0].1.name().source],
                 items: Box::new(Vec::from_iter(same.iter().map(|it| Ok(it.1.clone()))).into_iter()),
                 next: None,
             };
             waiting = self.drain(waiting.chunk_by(|a, b| a.0 == b.0).map(queue).collect())?;
-            if waiting.len() == before {
-                std::thread::sleep(PAUSE);
-                pauses += 1;
+            if waiting.len() < before {
+                continue;
+            } else if !has_freed {
+                break;
             }
+            std::thread::sleep(PAUSE);
+            pauses += 1;
         }
         Ok(waiting)
     }
 
-    /// Returns the files that have found no room, each with its disk.
-    fn drain(&self, mut queues: Vec<Queue<'a>>) -> io::Result<Vec<(Option<usize>, Item)>> {
+    /// Returns the files that have found no room.
+    fn drain(&self, mut queues: Vec<Queue<'a>>) -> io::Result<Vec<Waiting>> {
         let mut waiting = Vec::new();
         while !queues.is_empty() {
             let model = self.disks.model()?;
@@ -124,7 +127,7 @@ impl<'a> Order<'a> {
         batch: &mut Batch<'_>,
         queue: &mut Queue<'_>,
         model: &Model,
-        waiting: &mut Vec<(Option<usize>, Item)>,
+        waiting: &mut Vec<Waiting>,
     ) -> io::Result<bool> {
         // A batch takes from all disks and gives to one. So it is kept to half of what a disk has
         // free on average, which lets each have its turn before it is full.

@@ -72,7 +72,8 @@ impl Report {
         self.log(|| {
             let (done, all) = (self.bar.position(), self.bar.length().unwrap_or(0));
             let percent = done as f64 * 100.0 / all.max(done).max(1) as f64;
-            format!("importing: {percent:.0}% of {}", size(all))
+            let files = count(self.tally.borrow().files, "file");
+            format!("importing: {percent:.0}% of {}, with {files} done", size(all))
         });
     }
 
@@ -144,7 +145,7 @@ impl Report {
     fn log(&self, line: impl FnOnce() -> String) {
         if self.last_line.get().is_some_and(|last| last.elapsed() >= INTERVAL) {
             self.last_line.set(Some(Instant::now()));
-            // The last lines of the import meet the same error, and end it with that.
+            // A log that is full is no reason to give up the file at hand.
             if let Err(error) = self.say(line()) {
                 log::warn!("{error}");
             }
