@@ -128,10 +128,10 @@ mode mode.conflict-1 there there.conflict-1 twin"
 
 test_full_disks_become_a_volume() {
     local disk file
-    disks 24M 24M 24M 28M
+    disks 16M 16M 16M 20M
     for disk in 1 2 3; do
         mkdir disk$disk/{films,seeds}
-        for file in {1..24}; do noise "disk$disk/films/$disk-$file" 600K; done
+        for file in {1..16}; do noise "disk$disk/films/$disk-$file" 600K; done
     done
     # Room comes back only when both names have gone.
     ln disk2/films/* disk2/seeds
@@ -141,7 +141,7 @@ test_full_disks_become_a_volume() {
 
     exits 1 mendfs import mnt disk{1..3}
     contains "$output" "not everything will fit"
-    noise disk4/parity 24M
+    noise disk4/parity 17M
     exits 1 mendfs import --move mnt disk{1..3}
     contains "$output" "not everything will fit"
     rm disk4/parity
@@ -149,10 +149,9 @@ test_full_disks_become_a_volume() {
     same "$(names mnt)" ""
 
     # One disk has no room at all, until its files have moved.
-    exits 1 dd if=/dev/zero of=disk1/films/filler bs=64K
-    cp disk1/films/filler all/films
+    exits 1 split --bytes 600K /dev/urandom disk1/films/filler
+    cp disk1/films/filler* all/films
     remember all
-    eventually status_is '.members[0].free_bytes < 1000000'
     mendfs import --move mnt disk{1..3}
     mendfs repair mnt
     same "$(echo disk*/*)" "disk1/m disk2/m disk3/m disk4/m"

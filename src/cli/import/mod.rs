@@ -74,6 +74,9 @@ pub struct Import {
     sources: Vec<PathBuf>,
 }
 
+/// Each with the disk on which moving it frees room.
+type Shares = Vec<(Option<usize>, Share)>;
+
 /// One run.
 struct Job<'a> {
     options: &'a Import,
@@ -213,8 +216,8 @@ impl Job<'_> {
         self.top.sync_all().map_err(cannot("sync the volume"))
     }
 
-    /// Each share comes with the disk on which it frees room. Also returns the bytes of all files.
-    fn survey(&self) -> io::Result<(Vec<(Option<usize>, Share)>, u64)> {
+    /// Also returns the bytes of all files.
+    fn survey(&self) -> io::Result<(Shares, u64)> {
         let (mut shares, mut totals) = (Vec::new(), Totals::default());
         for (disk, own) in self.disks.share_out(&self.sources)? {
             let trees = (&self.sources[..], &self.volume);

@@ -1,5 +1,6 @@
 //! Chooses what goes into each batch, so that every disk keeps room for shards.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
@@ -26,8 +27,14 @@ const MOST_WAITING: usize = 1 << 16;
 const PAUSE: Duration = Duration::from_millis(250);
 const PAUSES: u32 = 20;
 
-/// A file that has found no room, and the disk that would gain from it.
-type Waiting = (Option<usize>, Item);
+/// A file that has found no room.
+struct Waiting {
+    item: Item,
+    /// The disk that would gain from it.
+    disk: Option<usize>,
+    /// What the volume had free then.
+    free_bytes: u64,
+}
 
 struct Queue<'a> {
     /// The disk that gains room from these files.
@@ -63,62 +70,64 @@ impl<'a> Order<'a> {
             queues.push(Queue { disk: *disk, source, items, next: None });
             last.push(Queue { disk: None, source, items: Box::new(linked(false)), next: None });
         }
-        let waiting = self.drain(queues)?;
-        let mut waiting = self.retry(waiting, shares.iter().any(|share| share.0.is_some()))?;
-        waiting.extend(self.drain(last)?);
-        let no_room = || io::Error::other("the volume has no room for it");
-        waiting
-            .iter()
-            .try_for_each(|it| report.attempt(it.1.name(), Err::<(), _>(no_room())).map(drop))
-    }
-
-    /// Gives the files that found no room further turns, for as long as that gets any of them in.
-    fn retry(&self, mut waiting: Vec<Waiting>, has_freed: bool) -> io::Result<Vec<Waiting>> {
-        let mut pauses = 0;
-        while !waiting.is_empty() && pauses < PAUSES {
-            let before = waiting.len();
-            waiting.sort_by_key(|(disk, item)| (*disk, item.bytes));
-            let queue = |same: &[Waiting]| Queue {
-                disk: same[0].0,
-                source: &self.directories.sources[same[0].1.name().source],
-                items: Box::new(Vec::from_iter(same.iter().map(|it| Ok(it.1.clone()))).into_iter()),
-                next: None,
-            };
-            waiting = self.drain(waiting.chunk_by(|a, b| a.0 == b.0).map(queue).collect())?;
-            if waiting.len() < before {
-                continue;
-            } else if !has_freed {
-                break;
-            }
-            std::thread::sleep(PAUSE);
-            pauses += 1;
-        }
-        Ok(waiting)
-    }
-
-    /// Returns the files that have found no room.
-    fn drain(&self, mut queues: Vec<Queue<'a>>) -> io::Result<Vec<Waiting>> {
         let mut waiting = Vec::new();
-        while !queues.is_empty() {
+        self.drain(queues, &mut waiting)?;
+        let has_freed = shares.iter().any(|share| share.0.is_some());
+        for _ in 0..PAUSES {
+            if has_freed && !waiting.is_empty() {
+                std::thread::sleep(PAUSE);
+                // A write may also have failed for a reason that the free bytes do not show.
+                waiting.iter_mut().for_each(|it| it.free_bytes = 0);
+                self.drain(Vec::new(), &mut waiting)?;
+            }
+        }
+        self.drain(last, &mut waiting)?;
+        for Waiting { item, .. } in waiting {
+            report.attempt::<()>(
+                item.name(),
+                Err(io::Error::other("the volume has no room for it")),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn drain(&self, mut queues: Vec<Queue<'a>>, waiting: &mut Vec<Waiting>) -> io::Result<()> {
+        loop {
             let model = self.disks.model()?;
+            queues.splice(0..0, self.recall(waiting, model.free_bytes));
             let fullest =
                 |a: &usize, b: &usize| model.fullest_first(queues[*a].disk, queues[*b].disk);
-            let at = (0..queues.len()).min_by(fullest).unwrap_or(0);
+            let Some(at) = (0..queues.len()).min_by(fullest) else { return Ok(()) };
             let (queue, mut batch) = (&mut queues[at], Batch::new(self.directories, self.moving));
-            let has_more = self.fill(&mut batch, queue, &model, &mut waiting)?;
+            let has_more = self.fill(&mut batch, queue, &model, waiting)?;
             batch.finish(self.may_remove)?;
             if queue.disk.is_some() {
                 // Most filesystems count blocks as free only once their removal is durable.
                 rustix::fs::syncfs(queue.source.top.file()?)
                     .map_err(cannot(format_args!("sync {}", queue.source.path.display())))?;
             }
-            if waiting.iter().map(|it| it.1.names.len()).sum::<usize>() >= MOST_WAITING {
+            if waiting.iter().map(|it| it.item.names.len()).sum::<usize>() >= MOST_WAITING {
                 return Err(io::Error::new(ErrorKind::StorageFull, "the volume is full"));
             } else if !has_more {
                 queues.remove(at);
             }
         }
-        Ok(waiting)
+    }
+
+    /// The files that have room now. They must not wait for the end, when it may be gone again.
+    fn recall(&self, waiting: &mut Vec<Waiting>, free_bytes: u64) -> Vec<Queue<'a>> {
+        let fits = |it: &mut Waiting| it.item.bytes <= free_bytes && it.free_bytes < free_bytes;
+        let mut disks: BTreeMap<Option<usize>, Vec<Item>> = BTreeMap::new();
+        for Waiting { item, disk, .. } in waiting.extract_if(.., fits) {
+            disks.entry(disk).or_default().push(item);
+        }
+        let queue = |(disk, items): (Option<usize>, Vec<Item>)| Queue {
+            disk,
+            source: &self.directories.sources[items[0].name().source],
+            items: Box::new(items.into_iter().map(Ok)),
+            next: None,
+        };
+        disks.into_iter().map(queue).collect()
     }
 
     /// Whether the queue may have more.
@@ -148,7 +157,7 @@ impl<'a> Order<'a> {
             match batch.add(&item, model.free_bytes.saturating_sub(written)) {
                 Ok(bytes) => (written, seen) = (written + bytes, seen.saturating_add(item.bytes)),
                 Err(error) if error.kind() == ErrorKind::StorageFull => {
-                    waiting.push((queue.disk, item))
+                    waiting.push(Waiting { item, disk: queue.disk, free_bytes: model.free_bytes })
                 }
                 failed => drop(self.directories.report.attempt(item.name(), failed)?),
             }
