@@ -97,6 +97,9 @@ impl Connector {
     pub fn settings(&self, named: &[Address], access: Access, doing: &str) -> Result<Settings> {
         for address in named {
             self.connect(address).map_err(Failure::at(address))?;
+            if access == Access::Write {
+                Bucket::check_writable(address).map_err(Failure::at(address))?;
+            }
         }
         let connector = self.clone();
         let dispatcher = Dispatcher::new(Arc::new(SystemClock::default()), self.deadline);

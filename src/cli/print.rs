@@ -206,10 +206,14 @@ fn scrub_summary(report: &ScrubReport) -> String {
         (size(report.checked_bytes), count(report.damaged_shards, "bad shard"));
     let away = (report.unchecked_shards > 0)
         .then(|| format!("; could not check {} on members that are away", report.unchecked_shards));
+    let skipped = (report.skipped_shards > 0).then(|| {
+        format!("; left out {} in buckets, as scrub-buckets is off", report.skipped_shards)
+    });
     format!(
-        "checked {checked}, found {damaged}, rewrote {}{}",
+        "checked {checked}, found {damaged}, rewrote {}{}{}",
         report.repaired_shards,
-        away.unwrap_or_default()
+        away.unwrap_or_default(),
+        skipped.unwrap_or_default()
     )
 }
 

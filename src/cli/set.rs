@@ -21,6 +21,7 @@ Settings:
   snapshots       how many to keep of minutely, hourly, daily, weekly and monthly ones, or off
   repair-rate     bytes of shards a second for repair, scrub and moves; with off they yield to other I/O
   scrub-interval  a time such as 30d, or never
+  scrub-buckets   on or off: whether scheduled scrubs download from buckets, which may be billed
 
 A flag of the mount wins over a setting.")]
 pub struct Set {

@@ -85,6 +85,10 @@ impl Address {
         }
     }
 
+    pub fn is_bucket(&self) -> bool {
+        matches!(self, Self::Bucket { .. })
+    }
+
     /// Whether `other` is this place or lies inside it.
     pub fn contains(&self, other: &Self) -> bool {
         match (self, other) {

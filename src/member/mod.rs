@@ -70,6 +70,10 @@ pub trait Member: Send + Sync {
     /// and the member may then need another `attach`. It never waits.
     fn abandon(&self) {}
 
+    /// Says whether programs would fail without the member. If so, it bears longer with a store
+    /// that is in trouble. It never waits.
+    fn set_needed(&self, _needed: bool) {}
+
     /// Stores the label, after which writers of older epochs can change nothing.
     /// [`Error::Fenced`] if the member has seen a newer epoch.
     fn claim(&self, label: &Label) -> Result<()>;
@@ -112,7 +116,7 @@ pub trait Member: Send + Sync {
     }
 
     /// Takes up to this much of the disk, to give it to objects that find no room. Journals get
-    /// none. It is for members whose [`Space`] has a figure for ballast.
+    /// none. It is for buckets, and for members whose [`Space`] has a figure for ballast.
     fn hold_ballast(&self, _bytes: u64) -> Result<()> {
         Err(Error::Refused("it holds no ballast".into()))
     }

@@ -19,12 +19,20 @@ pub struct Properties {
     /// Bytes of shards a second, for repair, scrub and moves together.
     pub repair_rate: Option<u64>,
     pub scrub_interval: Option<Duration>,
+    /// Whether scheduled scrubs download the shards in buckets, which may be billed.
+    pub scrub_buckets: bool,
 }
 
 impl Default for Properties {
     fn default() -> Self {
         let scrub_interval = Some(Duration::from_hours(30 * 24));
-        Self { compression: None, snapshots: BTreeMap::new(), repair_rate: None, scrub_interval }
+        Self {
+            compression: None,
+            snapshots: BTreeMap::new(),
+            repair_rate: None,
+            scrub_interval,
+            scrub_buckets: false,
+        }
     }
 }
 
@@ -84,6 +92,10 @@ impl Properties {
                 let time = humantime::parse_duration(&value).ok().filter(|time| !time.is_zero());
                 self.scrub_interval = Some(time.ok_or_else(|| wrong("a time, or never".into()))?);
             }
+            "scrub-buckets" if value == "on" || value == "off" => {
+                self.scrub_buckets = value == "on"
+            }
+            "scrub-buckets" => return Err(wrong("on or off".into())),
             _ => {
                 let names: Vec<_> = self.pairs().into_iter().map(|pair| pair.0).collect();
                 return Err(format!(
@@ -121,6 +133,7 @@ impl Properties {
             ("snapshots", snapshots),
             ("repair-rate", rate),
             ("scrub-interval", scrub),
+            ("scrub-buckets", self.scrub_buckets.then(|| "on".into())),
         ]
         .map(|(name, value)| (name.into(), value.unwrap_or("off".into())))
         .into()

@@ -219,6 +219,10 @@ impl Roots {
         self.change_jobs(|jobs| jobs.scrub_from = jobs.scrub_from.or(Some(SegmentId::default())));
     }
 
+    pub fn rewind_scrub(&self) {
+        self.change_jobs(|jobs| jobs.scrub_from = jobs.scrub_from.and(Some(SegmentId::default())));
+    }
+
     pub fn advance_scrub(&self, next: SegmentId) {
         self.change_jobs(|jobs| jobs.scrub_from = jobs.scrub_from.map(|from| from.max(next)));
     }

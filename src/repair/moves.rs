@@ -273,5 +273,5 @@ fn empty(member: &MemberState) -> member::Result<()> {
         names.into_iter().filter(|&name| name != Name::Root).try_for_each(|name| io.delete(name))
     })?;
     let has_ballast = member.space.is_some_and(|space| space.ballast.is_some());
-    if has_ballast { io.hold_ballast(0) } else { Ok(()) }
+    if has_ballast || member.address.is_bucket() { io.hold_ballast(0) } else { Ok(()) }
 }

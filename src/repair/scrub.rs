@@ -9,13 +9,13 @@ use super::{Cost, Job, Policy, Report, Task};
 use crate::code::ShardIndex;
 use crate::member::queue::Class;
 use crate::member::{self, Member, SegmentId};
-use crate::pool::{Result, Segment};
+use crate::pool::{Result, Segment, ShardSet};
 
 /// The segments in one step. Between steps a repair can come first, and the place is saved.
 const STEP: usize = 64;
 
-/// What came of reading each shard of a segment.
-type Checked = (Arc<Segment>, Vec<Option<member::Result<()>>>);
+/// What came of reading each shard of a segment, and which were left out.
+type Checked = (Arc<Segment>, Vec<Option<member::Result<()>>>, ShardSet);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ScrubReport {
@@ -24,6 +24,9 @@ pub struct ScrubReport {
     pub repaired_shards: u64,
     /// Shards on members that are away.
     pub unchecked_shards: u64,
+    /// Shards in buckets, which a scheduled scrub downloads only with `scrub-buckets`.
+    #[serde(default)]
+    pub skipped_shards: u64,
     pub unrecoverable: Vec<String>,
     /// A person has asked for it, so it repairs what it finds whichever thread takes the next step.
     #[serde(skip)]
@@ -31,6 +34,9 @@ pub struct ScrubReport {
     /// Segments from here on were written after the scrub began.
     #[serde(skip)]
     end: Option<SegmentId>,
+    /// This mount has read buckets too, from the first segment on.
+    #[serde(skip)]
+    is_thorough: bool,
 }
 
 impl ScrubReport {
@@ -58,7 +64,16 @@ impl Job<'_> {
     /// Checks the next segments of the scrub that is pending, and with a policy also repairs
     /// them. True once it is complete.
     pub fn scrub_step(&self, policy: Option<&Policy>, tally: &mut ScrubReport) -> Result<bool> {
-        let Some(from) = self.pool.roots.jobs().scrub_from else { return Ok(true) };
+        let Some(mut from) = self.pool.roots.jobs().scrub_from else { return Ok(true) };
+        let spares_buckets = !self.pool.roots.properties().scrub_buckets
+            && self.pool.members().iter().any(|member| member.address.is_bucket());
+        if spares_buckets && tally.asked && !std::mem::replace(&mut tally.is_thorough, true) {
+            // A person wants every shard checked, also where a scheduled scrub has already been.
+            (from, tally.skipped_shards) = (SegmentId::default(), 0);
+            self.pool.roots.rewind_scrub();
+            self.progress.end(Task::Scrub);
+        }
+        let spares_buckets = spares_buckets && !tally.asked;
         let catalog = &self.pool.catalog;
         let end = *tally.end.get_or_insert_with(|| catalog.next_id());
         let left = || catalog.range(from..end).map(|segment| (segment.id(), segment.raw_bytes()));
@@ -71,7 +86,7 @@ impl Job<'_> {
         let done = left[..STEP.min(left.len())].chunks(self.width(1)).try_for_each(|batch| {
             let bytes = batch.iter().map(|&(_, bytes)| bytes).sum();
             self.throttle.step(Cost { bytes, members: self.pool.members().all().len() }, || {
-                let check = |&(id, _): &(SegmentId, u64)| self.check(id);
+                let check = |&(id, _): &(SegmentId, u64)| self.check_sparing(id, spares_buckets);
                 for checked in self.pool.settings.each(batch.iter().collect(), check) {
                     checked.into_iter().for_each(|it| self.act_on(it, policy, tally));
                 }
@@ -91,11 +106,20 @@ impl Job<'_> {
     }
 
     pub(super) fn check(&self, id: SegmentId) -> Option<Checked> {
-        let segment = self.pool.catalog.get(id)?;
+        self.check_sparing(id, false)
+    }
+
+    fn check_sparing(&self, id: SegmentId, spares_buckets: bool) -> Option<Checked> {
+        let (segment, members) = (self.pool.catalog.get(id)?, self.pool.members());
+        let is_spared =
+            |id| spares_buckets && members.get(id).is_some_and(|it| it.address.is_bucket());
+        let skipped: ShardSet =
+            segment.placement().filter(|it| is_spared(it.1)).map(|it| it.0).collect();
         // Only whole rows show whether parity is authentic.
         let must_audit = segment.packing().encrypted.is_some();
         let check = |index: ShardIndex| {
             let (member, mut kept) = (self.pool.membership.get(segment.member(index)), Vec::new());
+            let member = member.filter(|_| !skipped.contains(index));
             let result = member.and_then(|it| it.readable(Class::Background)).map(|member| {
                 member.evict(segment.name(index))?;
                 segment.read_shard(index, &member, |frames| {
@@ -109,22 +133,27 @@ impl Job<'_> {
         for (index, error) in self.pool.io.find_forged(&segment, &shards) {
             results[index.get()] = Some(Err(error));
         }
-        Some((segment, results))
+        Some((segment, results, skipped))
     }
 
     pub(super) fn act_on(
         &self,
-        (segment, results): Checked,
+        (segment, results, skipped): Checked,
         policy: Option<&Policy>,
         tally: &mut ScrubReport,
     ) {
-        for (index, result) in segment.code().indexes().zip(results) {
+        tally.skipped_shards += skipped.len() as u64;
+        let results = segment.code().indexes().zip(results);
+        for (index, result) in results.filter(|&(index, _)| !skipped.contains(index)) {
             tally.count(&result, segment.layout().shard_bytes());
             if let Some(Err(error)) = result {
                 self.pool.io.read_failed(&segment, index, error);
             }
         }
-        self.pool.catalog.set_unrecoverable(&segment, false);
+        // Another try at a hopeless repair would download what the scrub has spared.
+        if skipped.is_empty() {
+            self.pool.catalog.set_unrecoverable(&segment, false);
+        }
         let Some(&policy) = policy else { return };
         let policy = if tally.asked { policy.urgent(None) } else { policy };
         if policy.wants(self.pool, &segment, self.pool.members().lacking(&segment)) {

@@ -60,7 +60,7 @@ pub fn probe() -> Job {
     let mut reviewed = None;
     job("probe", move |volume| {
         let pool = volume.pool();
-        pool.prober.probe_within(PROBE_EVERY);
+        pool.prober.probe_due(PROBE_EVERY);
         volume.fs.store().index_sealed();
         volume.fs.store().review_budget();
         let seen = (

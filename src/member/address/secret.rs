@@ -1,12 +1,14 @@
 //! Keys and passwords that were typed where a name belongs, and must not reach a message.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 
 /// The start of a key file and of its private key: as they are, and in base64.
 const KEY_MARKS: [&str; 4] =
     ["-----BEGIN", "PRIVATE KEY-----", "LS0tLS1CRUdJTi", "MIGHAgEAMBMGByqGSM49"];
 
-const SECRET_VARIABLES: [&str; 2] = ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"];
+/// How the names of the variables that hold secrets begin, and how they end.
+const VARIABLE_STARTS: [&str; 2] = ["AWS_", "MENDFS_S3_"];
+const VARIABLE_ENDS: [&str; 2] = ["_SECRET_ACCESS_KEY", "_SESSION_TOKEN"];
 
 /// A shorter secret, such as `minio`, may well be part of a name too.
 const SHORTEST_SECRET: usize = 16;
@@ -20,15 +22,19 @@ const RANDOM_RUN: usize = 32;
 /// Whether it surely holds a secret. No name that somebody has chosen does.
 pub fn is_in(text: &OsStr) -> bool {
     let text = text.to_string_lossy();
-    let gives = |variable: &&str| {
-        let value = std::env::var(variable).unwrap_or_default();
-        text.to_ascii_uppercase().contains(&format!("{variable}="))
-            || value.trim().len() >= SHORTEST_SECRET && text.contains(value.trim())
+    let is_given = |(name, value): (OsString, OsString)| {
+        let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+        VARIABLE_STARTS.iter().any(|start| name.starts_with(start))
+            && VARIABLE_ENDS.iter().any(|end| name.ends_with(end))
+            && value.trim().len() >= SHORTEST_SECRET
+            && text.contains(value.trim())
     };
+    let is_assigned = |end: &&str| text.to_ascii_uppercase().contains(&format!("{end}="));
     let is_pem = |line: &str| line.len() == PEM_LINE && line.chars().all(is_base64);
     KEY_MARKS.iter().any(|mark| text.contains(mark))
         || text.lines().count() > 1 && text.lines().any(is_pem)
-        || SECRET_VARIABLES.iter().any(gives)
+        || VARIABLE_ENDS.iter().any(is_assigned)
+        || std::env::vars_os().any(is_given)
         || text.split_once("://").is_some_and(|(_, rest)| signs_in(rest))
 }
 
@@ -76,6 +82,7 @@ mod tests {
             "s3://id:hu/sh@pool/m",
             "https://pool.test/m?X-Amz-Signature=hush",
             "aws_secret_access_key=hush",
+            "MENDFS_S3_POOL_SESSION_TOKEN=hush",
             "/tmp/-----BEGIN PRIVATE KEY----- hush",
         ] {
             assert!(is_in(text.as_ref()) && !quote(text.as_ref()).contains("hush"), "{text}");

@@ -15,7 +15,7 @@ use crate::member::{Error, Identity, Label, MAX_WHOLE, Result, envelope};
 
 const MAGIC: &envelope::Magic = b"MENDHEAD";
 
-/// A writer that has not rewritten the head for this long is taken for dead.
+/// For this long after a write of the head, its writer counts as alive.
 pub const LEASE: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -26,6 +26,21 @@ pub struct Head {
     pub root: Option<Vec<u8>>,
     /// Drawn for each write. A tag is often a hash of the bytes, and no tag may ever come back.
     pub salt: u64,
+    /// It follows the other fields, where the first release wrote nothing.
+    #[serde(skip)]
+    pub lease: Lease,
+}
+
+/// What it means that the head is older than [`LEASE`].
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub enum Lease {
+    /// Its writer is dead, or it would have rewritten it.
+    #[default]
+    Timed,
+    /// Nothing: its writer rewrites it only when asked to.
+    Standing,
+    /// Its writer is dead, since another mount has asked in vain.
+    Knocked,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -37,13 +52,15 @@ pub struct Writer {
 
 impl Head {
     pub fn encode(&self) -> Bytes {
-        envelope::wrap(MAGIC, self).into()
+        envelope::wrap(MAGIC, &(self, self.lease)).into()
     }
 
     /// `None` if `bytes` are damaged or another member's. A newer format is an error.
     fn decode(bytes: &[u8], identity: Identity) -> Result<Option<Self>> {
-        match envelope::unwrap::<Self>(MAGIC, bytes) {
-            Ok((head, _)) => Ok(Some(head).filter(|head| head.label.identity == identity)),
+        let whole = envelope::unwrap::<(Self, Lease)>(MAGIC, bytes);
+        let whole = whole.map(|((head, lease), _)| Self { lease, ..head });
+        match whole.or_else(|_| envelope::unwrap::<Self>(MAGIC, bytes).map(|(head, _)| head)) {
+            Ok(head) => Ok(Some(head).filter(|head| head.label.identity == identity)),
             Err(Error::Damaged(_)) => Ok(None),
             Err(error) => Err(error),
         }
@@ -91,9 +108,21 @@ impl Version {
         self.head.as_ref()?.writer.as_ref()
     }
 
-    /// The label of a mount that is alive, as far as anyone can tell.
+    pub fn is_knocked(&self) -> bool {
+        self.head.as_ref().is_some_and(|head| head.lease == Lease::Knocked)
+    }
+
+    /// The label of a mount whose lease has not run out.
     pub fn holder(&self) -> Option<&Label> {
-        let gone = self.writer()?.process.as_ref().is_some_and(Process::is_gone);
-        self.label().filter(|_| self.age < LEASE && !gone)
+        self.label().filter(|_| self.age < LEASE && self.may_have_writer())
+    }
+
+    /// The head, if only a knock can tell whether its writer is alive.
+    pub fn idle_head(&self) -> Option<&Head> {
+        self.head.as_deref().filter(|it| it.lease == Lease::Standing && self.may_have_writer())
+    }
+
+    fn may_have_writer(&self) -> bool {
+        self.writer().is_some_and(|writer| !writer.process.as_ref().is_some_and(Process::is_gone))
     }
 }

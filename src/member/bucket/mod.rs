@@ -3,12 +3,19 @@
 //! A shard is one object and a journal is one for each piece. Those are written first and
 //! acknowledged only once the head shows that the member is still this mount's.
 
+mod ballast;
 mod head;
 mod journal;
+mod knock;
+mod link;
 mod process;
+mod provider;
+mod quota;
+mod rejection;
 mod session;
 mod settings;
 mod store;
+mod swap;
 #[cfg(test)]
 mod tests;
 mod transport;
@@ -24,9 +31,12 @@ use super::{
     Access, Address, Contents, Error, Identity, JournalId, Label, MAX_WHOLE, Member, Name,
     PAGE_NAMES, Page, Probe, SegmentId,
 };
-use super::{Home, Owner, Result, Site, Upload};
-use crate::code::BLOCK;
+use super::{Home, Owner, Result, Site, Space, Upload};
+use crate::code::{BLOCK, checksum};
+use ballast::{Ballast, Need};
 use head::Version;
+use provider::Provider;
+use quota::Quota;
 use session::Session;
 use settings::Settings;
 use store::{Entry, Store};
@@ -35,9 +45,14 @@ use store::{Entry, Store};
 /// multipart upload that a crash cuts short stays behind, unseen and billed.
 const MAX_UPLOAD: usize = HEADER + MAX_SEGMENT as usize / BLOCK * FRAME;
 
+/// What a full bucket gives as its size, since it has none that is known.
+const SIZE: u64 = 1 << 50;
+
 pub struct Bucket {
     address: Address,
-    endpoint: String,
+    site: Site,
+    provider: Provider,
+    quota: Arc<Quota>,
     store: Store,
     session: Mutex<Option<Arc<Session>>>,
 }
@@ -45,18 +60,35 @@ pub struct Bucket {
 impl Bucket {
     /// Takes the endpoint and the credentials from the environment, and contacts nobody.
     pub fn new(bucket: &str, prefix: &str) -> Result<Self> {
-        Self::with(Settings::from_env()?, bucket, prefix)
+        Self::with(Settings::from_env(bucket)?, bucket, prefix)
+    }
+
+    /// Refuses a store that is known to be unsafe, and contacts nobody.
+    pub fn check_writable(address: &Address) -> Result<()> {
+        let Address::Bucket { bucket, .. } = address else { return Ok(()) };
+        Settings::from_env(bucket)?.provider.check_writable()
     }
 
     fn with(settings: Settings, bucket: &str, prefix: &str) -> Result<Self> {
-        let address = Address::Bucket { bucket: bucket.into(), prefix: prefix.into() };
-        let endpoint = settings.endpoint.clone();
+        // Each bucket may have a quota of its own.
+        let device = checksum(settings.bucket.as_bytes()).into();
         Ok(Self {
-            address,
-            endpoint,
-            store: Store::new(settings, bucket, prefix)?,
+            address: Address::Bucket { bucket: bucket.into(), prefix: prefix.into() },
+            site: Site { host: settings.endpoint.clone(), device, ..Site::default() },
+            provider: settings.provider,
+            quota: Quota::of(&settings.endpoint, &settings.bucket),
+            store: Store::new(settings, prefix)?,
             session: Mutex::new(None),
         })
+    }
+
+    fn open(&self, identity: Identity, access: Access, found: Version) -> Result<Arc<Session>> {
+        let folder = self.store.folder(&identity.folder());
+        let ballast = Ballast::new(folder.clone(), self.quota.clone());
+        let found = knock::vacated(&folder, &ballast, identity, access, found)?;
+        let session = Arc::new(Session::new(folder, ballast, identity, access, found));
+        self.set_session(Some(session.clone()));
+        Ok(session)
     }
 
     fn attached(&self) -> Option<Arc<Session>> {
@@ -120,16 +152,18 @@ impl Member for Bucket {
             }
             None => (self.survey()?, session.is_some()),
         };
+        let ballast = session.map(|session| session.ballast.bytes());
         Ok(Probe {
             contents,
-            site: Site { host: self.endpoint.clone(), ..Site::default() },
-            space: None,
+            site: self.site.clone(),
+            space: self.quota.is_reached().then_some(Space { total: SIZE, free: 0, ballast }),
             owner: None,
             disturbed,
         })
     }
 
     fn format(&self, label: &Label, home: &Home, _: Option<Owner>) -> Result<()> {
+        self.provider.check_writable()?;
         if let Some(session) = self.attached() {
             session.check_successor(&Version::default())?;
         }
@@ -142,14 +176,13 @@ impl Member for Bucket {
                 home.mount_point.display()
             )));
         }
-        let folder = self.store.folder(&label.identity.folder());
-        let session =
-            Arc::new(Session::new(folder, label.identity, Access::Write, Version::default()));
-        self.set_session(Some(session.clone()));
-        session.claim(label)
+        self.open(label.identity, Access::Write, Version::default())?.claim(label)
     }
 
     fn attach(&self, identity: Identity, access: Access) -> Result<()> {
+        if access == Access::Write {
+            self.provider.check_writable()?;
+        }
         let folder = self.store.folder(&identity.folder());
         let mut found = Version::load(&folder, identity)?;
         if let Some(session) = self.attached().filter(|session| session.identity == identity) {
@@ -162,14 +195,18 @@ impl Member for Bucket {
                 found = session.look()?;
             }
         }
-        if let Some(label) = found.holder() {
-            return Err(Error::Busy(label.holder.clone()));
-        }
         if found.tag.is_none() && folder.any_key()?.is_none() {
             return Err(Error::Missing);
         }
-        self.set_session(Some(Arc::new(Session::new(folder, identity, access, found))));
-        Ok(())
+        self.open(identity, access, found).map(drop)
+    }
+
+    fn abandon(&self) {
+        self.set_needed(false);
+    }
+
+    fn set_needed(&self, needed: bool) {
+        self.store.link().set_needed(needed);
     }
 
     fn claim(&self, label: &Label) -> Result<()> {
@@ -243,11 +280,10 @@ impl Member for Bucket {
         if offset.saturating_add(piece.len() as u64) > MAX_WHOLE as u64 / 2 {
             return Err(Error::Refused("the journal is too long".into()));
         }
-        put(
-            &*self.session(Access::Write)?,
-            &journal::piece_key(journal, offset),
-            piece.to_vec().into(),
-        )
+        let session = self.session(Access::Write)?;
+        session.prepare()?;
+        session.ballast.cover_journal(offset + piece.len() as u64)?;
+        put(&session, Need::Journal, &journal::piece_key(journal, offset), piece.to_vec().into())
     }
 
     fn delete(&self, name: Name) -> Result<()> {
@@ -258,6 +294,12 @@ impl Member for Bucket {
             Name::Shard(..) => delete(&session, &[name.to_string()]),
         }
     }
+
+    fn hold_ballast(&self, bytes: u64) -> Result<()> {
+        let session = self.session(Access::Write)?;
+        session.prepare()?;
+        session.ballast.hold(bytes)
+    }
 }
 
 impl Drop for Bucket {
@@ -267,16 +309,17 @@ impl Drop for Bucket {
 }
 
 /// The check comes last: an object stored before any later claim is one that the successor finds.
-fn put(session: &Session, key: &str, payload: PutPayload) -> Result<()> {
+fn put(session: &Session, need: Need, key: &str, payload: PutPayload) -> Result<()> {
     session.prepare()?;
-    session.folder.put(key, payload)?;
+    let bytes = payload.content_length() as u64;
+    session.ballast.make_fit(need, bytes, || session.folder.put(key, payload.clone()))?;
     session.confirm()
 }
 
 /// The check comes first: keys chosen before any later claim are none of the successor's making.
 fn delete(session: &Session, keys: &[String]) -> Result<()> {
     session.confirm()?;
-    session.folder.delete(keys)
+    session.folder.delete(keys).inspect(|()| session.ballast.quota().note_deletion())
 }
 
 fn delete_journal(session: &Session, journal: JournalId) -> Result<()> {
@@ -305,7 +348,7 @@ impl Upload for Draft {
         match name {
             Name::Root => session.set_root(Some(bytes.freeze().as_ref().concat())),
             Name::Journal(_) => Err(Error::Refused("a journal is written piece by piece".into())),
-            Name::Shard(..) => put(&session, &name.to_string(), bytes.freeze()),
+            Name::Shard(..) => put(&session, Need::Shard, &name.to_string(), bytes.freeze()),
         }
     }
 }

@@ -24,6 +24,15 @@ impl Process {
         })
     }
 
+    /// False whenever that cannot be known from here. The name guards against an id that is used again.
+    pub fn runs_here(&self) -> bool {
+        let name = |id: u32| fs::read(format!("/proc/{id}/comm")).ok();
+        let is_alike = |ours: Self| {
+            ours.realm == self.realm && name(self.id).is_some_and(|it| Some(it) == name(ours.id))
+        };
+        Self::current().is_some_and(is_alike) && !self.is_gone()
+    }
+
     /// False whenever that cannot be known from here.
     pub fn is_gone(&self) -> bool {
         let here = Self::current().is_some_and(|current| current.realm == self.realm);

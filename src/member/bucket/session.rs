@@ -10,25 +10,30 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::head::{Head, LEASE, Version, Writer};
+use super::ballast::Ballast;
+use super::head::{Head, LEASE, Lease, Version, Writer};
 use super::process::Process;
 use super::store::{Store, Tag};
+use super::swap;
 use crate::member::{Access, Epoch, Error, Identity, Label, Result};
 
 /// Leaves time for one renewal to fail.
 const RENEW_EVERY: Duration = Duration::from_secs(8);
 
-/// The writer gives its lease up sooner than others do, since the store tells time in whole seconds.
-const TRUSTED: Duration = LEASE.saturating_sub(Duration::from_secs(4));
+/// Leaves time to answer a knock. A volume's probes come sooner, and then this costs nothing.
+const LOOK_EVERY: Duration = Duration::from_secs(10);
 
-/// How long a change of the head waits for the one before it.
-const QUEUE: Duration = Duration::from_secs(10);
+const HEARTBEAT: Duration = Duration::from_millis(500);
+
+/// The writer gives a timed lease up sooner than others do, since the store tells time in whole seconds.
+const TRUSTED: Duration = LEASE.saturating_sub(Duration::from_secs(4));
 
 /// A swap misses only when the head has changed under it, so this many in a row mean a broken store.
 const SWAPS: usize = 4;
 
 pub struct Session {
     pub folder: Store,
+    pub ballast: Arc<Ballast>,
     pub identity: Identity,
     pub access: Access,
     writer: Writer,
@@ -44,6 +49,8 @@ struct State {
     vacated: Option<Tag>,
     /// The last version seen. A stale one costs a request, and never safety.
     known: Version,
+    /// When the store was last asked for it.
+    looked: Instant,
     claim: Option<Claim>,
     fenced: bool,
 }
@@ -51,20 +58,29 @@ struct State {
 #[derive(Clone, Copy)]
 struct Claim {
     epoch: Epoch,
+    lease: Lease,
     renewed: Instant,
 }
 
 impl Session {
-    pub fn new(folder: Store, identity: Identity, access: Access, found: Version) -> Self {
+    pub fn new(
+        folder: Store,
+        ballast: Arc<Ballast>,
+        identity: Identity,
+        access: Access,
+        found: Version,
+    ) -> Self {
         let writer = Writer { session: fastrand::u64(..), process: Process::current() };
         let state = Mutex::new(State {
             vacated: found.tag.clone(),
             known: found,
+            looked: Instant::now(),
             claim: None,
             fenced: false,
         });
         Self {
             folder,
+            ballast,
             identity,
             access,
             writer,
@@ -76,7 +92,11 @@ impl Session {
 
     /// What the store holds now.
     pub fn look(&self) -> Result<Version> {
-        let known = self.state.lock().known.clone();
+        let known = {
+            let mut state = self.state.lock();
+            state.looked = Instant::now();
+            state.known.clone()
+        };
         let now = known.reload(&self.folder, self.identity)?;
         let mut state = self.state.lock();
         if state.known.tag == known.tag {
@@ -106,6 +126,8 @@ impl Session {
             let state = self.state.lock();
             (state.vacated.clone(), state.claim.is_none())
         };
+        // The first release can mount a volume without subfolders, and it never knocks.
+        let lease = if label.subfolders { Lease::Standing } else { Lease::Timed };
         let started = Instant::now();
         let stored = self.swap(|old| {
             let moved = !self.wrote(old) && old.tag != vacated;
@@ -121,21 +143,23 @@ impl Session {
                     writer: Some(self.writer.clone()),
                     root: old.root().cloned(),
                     salt: 0,
+                    lease,
                 }),
             }
         })?;
         if first {
             self.test_conditions(&stored, vacated.is_none())?;
         }
-        self.state.lock().claim = Some(Claim { epoch: label.epoch, renewed: started });
+        self.state.lock().claim = Some(Claim { epoch: label.epoch, lease, renewed: started });
         if first {
+            self.ballast.lend();
             self.start_heartbeat()?;
         }
         Ok(())
     }
 
     pub fn set_root(&self, root: Option<Vec<u8>>) -> Result<()> {
-        self.change(|head| head.root = root.clone())
+        self.change(|head| head.root = root.clone()).inspect(|()| self.ballast.end_journal())
     }
 
     /// Comes before an upload, so that a mount that knows it is out leaves nothing behind.
@@ -146,7 +170,10 @@ impl Session {
 
     /// Proves that no other mount had claimed the member when this call began.
     pub fn confirm(&self) -> Result<()> {
-        if self.trusts_lease()? { self.ours(&self.look()?).map(drop) } else { self.change(|_| ()) }
+        if self.trusts_lease()? && self.ours(&self.look()?)?.lease != Lease::Knocked {
+            return Ok(());
+        }
+        self.change(|_| ())
     }
 
     /// Lets the next mount in at once. Nothing can be written afterwards.
@@ -169,7 +196,8 @@ impl Session {
     }
 
     fn trusts_lease(&self) -> Result<bool> {
-        Ok(self.claimed()?.renewed.elapsed() < TRUSTED)
+        let claim = self.claimed()?;
+        Ok(claim.lease == Lease::Standing || claim.renewed.elapsed() < TRUSTED)
     }
 
     fn ours<'a>(&self, version: &'a Version) -> Result<&'a Head> {
@@ -182,7 +210,7 @@ impl Session {
         let _turn = self.take_turn()?;
         let (claim, renewed) = (self.claimed()?, Instant::now());
         self.swap(|old| {
-            let mut head = self.ours(old)?.clone();
+            let mut head = Head { lease: claim.lease, ..self.ours(old)?.clone() };
             edit(&mut head);
             Ok(head)
         })?;
@@ -199,57 +227,63 @@ impl Session {
         for salt in std::iter::repeat_with(|| fastrand::u64(..)).take(SWAPS) {
             self.check_successor(&old)?;
             let head = Head { salt, ..next(&old)? };
-            if let Some(tag) = self.folder.swap(Label::FILE, old.tag.as_ref(), head.encode())? {
-                let new =
-                    Version { tag: Some(tag), head: Some(Arc::new(head)), age: Duration::ZERO };
+            if let Some(new) = swap::replace(&self.folder, &self.ballast, &old, &head)? {
                 self.state.lock().known = new.clone();
                 return Ok(new);
             }
             old = self.look()?;
-            // The write went through, its answer was lost, and the retry found it in the way.
-            if old.head.as_ref().is_some_and(|head| head.salt == salt) {
-                return Ok(old);
-            }
         }
         Err(Error::Io("the store keeps refusing a conditional write whose condition holds".into()))
     }
 
-    /// Tries two writes that the store must refuse. They carry the head that it has already.
     fn test_conditions(&self, stored: &Version, made_here: bool) -> Result<()> {
-        let head = self.ours(stored)?;
-        for wrong in [None, Some(Tag(format!("\"{:032x}\"", 0)))] {
-            if self.folder.swap(Label::FILE, wrong.as_ref(), head.encode())?.is_some() {
-                if made_here {
-                    self.folder.delete(&[Label::FILE.into()])?;
-                }
-                let cause =
-                    "the store ignores conditional writes, so two mounts could write at once";
-                return Err(Error::Refused(format!(
-                    "{cause}; use one that honours If-Match and If-None-Match"
-                )));
-            }
+        let tested = swap::test_conditions(&self.folder, &self.ballast, self.ours(stored)?);
+        if made_here && matches!(tested, Err(Error::Refused(_))) {
+            self.folder.delete(&[Label::FILE.into()])?;
         }
-        Ok(())
+        tested
     }
 
+    /// The change before this one may be waiting for the store to come back.
     fn take_turn(&self) -> Result<MutexGuard<'_, ()>> {
-        self.turn
-            .try_lock_for(QUEUE)
-            .ok_or_else(|| Error::Unreachable("an earlier request is still waiting".into()))
+        let began = Instant::now();
+        while began.elapsed() < 2 * self.folder.link().patience() {
+            if let Some(turn) = self.turn.try_lock_for(HEARTBEAT) {
+                return Ok(turn);
+            }
+        }
+        Err(Error::Unreachable("an earlier request is still waiting".into()))
+    }
+
+    /// Makes a request only if one is due.
+    fn keep_lease(&self) -> Result<()> {
+        let state = self.state.lock();
+        let Some(claim) = state.claim.filter(|_| !state.fenced) else { return Ok(()) };
+        let is_knocked = state.known.is_knocked() && self.wrote(&state.known);
+        let is_stale = state.looked.elapsed() >= LOOK_EVERY;
+        drop(state);
+        match claim.lease {
+            Lease::Timed if claim.renewed.elapsed() >= RENEW_EVERY => self.change(|_| ()),
+            Lease::Standing if is_knocked || is_stale => self.confirm(),
+            _ => Ok(()),
+        }
     }
 
     fn start_heartbeat(self: &Arc<Self>) -> Result<()> {
         let (alive, ended) = mpsc::channel();
         let session = Arc::downgrade(self);
         let beat = move || {
-            while ended.recv_timeout(RENEW_EVERY) == Err(RecvTimeoutError::Timeout) {
+            let mut rest = HEARTBEAT;
+            while ended.recv_timeout(rest) == Err(RecvTimeoutError::Timeout) {
                 let Some(session) = session.upgrade() else { return };
+                rest = HEARTBEAT;
                 // The next probe or write meets the same failure, and reports it.
-                if let Err(error) = session.change(|_| ()) {
+                if let Err(error) = session.keep_lease() {
                     log::debug!(
                         "the lease on member {} was not renewed: {error}",
                         session.identity.member.0
                     );
+                    rest = RENEW_EVERY / 2;
                 }
             }
         };

@@ -1,7 +1,8 @@
 //! Requests to the keys under one prefix: blocking, retried, and bounded in time and size.
 
 use std::pin::pin;
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use futures_util::future::{Either, select};
@@ -14,10 +15,13 @@ use object_store::{RetryConfig, UpdateVersion};
 use reqwest::StatusCode;
 use tokio::time::{sleep, timeout};
 
+use super::link::Link;
+use super::rejection::{Names, Rejection, explain};
 use super::settings::Settings;
-use super::transport::{Answered, Rejection, explain};
+use super::transport::{Answered, Connector};
 use crate::member::{Error, Label, READ_STEP, Result, progress, runtime};
 
+/// For a download that breaks off. The transport repeats all other requests itself.
 const RETRY: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
         init_backoff: Duration::from_millis(50),
@@ -30,12 +34,13 @@ const RETRY: RetryConfig = RetryConfig {
 };
 
 /// A slow link and a hung store look alike to one request. So when a request has taken `SLOW`, a
-/// tiny one goes out beside it, and only if that gets no answer in `SILENCE` is the store dead.
+/// tiny one goes out beside it, and the store is dead only if neither gets an answer.
 const SLOW: Duration = Duration::from_secs(1);
-const SILENCE: Duration = Duration::from_secs(4);
+const PING: Duration = Duration::from_secs(4);
 
-/// On a store that is alive, a request may take this long, plus its bytes at the slowest rate.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// On a store that is alive, a request may take this long, plus its tries and its bytes at the
+/// slowest rate.
+const LONGEST: Duration = Duration::from_secs(15);
 const SLOWEST_BYTES_PER_SECOND: u64 = 16 << 10;
 
 /// The most keys that S3 lists or deletes at once, and roughly the size of such a message.
@@ -47,6 +52,12 @@ const PARALLEL_READS: usize = 16;
 /// Names one version of an object.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tag(pub String);
+
+impl Tag {
+    pub fn spelt(&self, bare: bool) -> Self {
+        Self(if bare { self.0.trim_matches('"') } else { &self.0 }.into())
+    }
+}
 
 pub struct Object {
     pub bytes: Bytes,
@@ -64,12 +75,15 @@ pub struct Entry {
 #[derive(Clone)]
 pub struct Store {
     client: AmazonS3,
+    link: Arc<Link>,
+    names: Arc<Names>,
     /// Empty, or ending in a slash.
     prefix: String,
 }
 
 impl Store {
-    pub fn new(settings: Settings, bucket: &str, prefix: &str) -> Result<Self> {
+    pub fn new(settings: Settings, prefix: &str) -> Result<Self> {
+        let Settings { bucket, builder, authorities, names, provider, .. } = settings;
         let in_name = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
         if !bucket.starts_with(|c: char| c.is_ascii_alphanumeric())
             || !bucket.chars().all(in_name)
@@ -84,19 +98,29 @@ impl Store {
             let rule = "a prefix has at most 800 bytes, no control characters, and no part that is empty, . or ..";
             return Err(Error::Refused(rule.into()));
         }
-        let _context = runtime::get().enter();
-        let client = settings.builder.with_bucket_name(bucket).with_retry(RETRY).build();
+        let (_context, link) = (runtime::get().enter(), Arc::new(Link::default()));
+        if provider.limits_writes_to_a_key() {
+            link.slow_swaps_down();
+        }
+        let builder = builder.with_http_connector(Connector { authorities, link: link.clone() });
+        let client = builder.with_bucket_name(bucket).with_retry(RETRY).build();
         let client = client.map_err(|error| {
-            Error::Refused(format!("no S3 client: {error}; check AWS_CA_BUNDLE"))
+            Error::Refused(format!("no S3 client: {error}; check {}CA_BUNDLE", names.store))
         })?;
         Ok(Self {
             client,
+            link,
+            names: names.into(),
             prefix: if prefix.is_empty() { String::new() } else { format!("{prefix}/") },
         })
     }
 
     pub fn folder(&self, name: &str) -> Self {
-        Self { client: self.client.clone(), prefix: format!("{}{name}/", self.prefix) }
+        Self { prefix: format!("{}{name}/", self.prefix), ..self.clone() }
+    }
+
+    pub fn link(&self) -> &Link {
+        &self.link
     }
 
     /// The object, or `None` if it is still the version `known`. One longer than `limit` is damaged.
@@ -162,7 +186,9 @@ impl Store {
         let put = async {
             unless(&conflicts, self.client.put_opts(&path, bytes.into(), mode.into()).await)
         };
-        runtime::block_on(self.watch(length, put))?.map(|stored| tag(stored.e_tag)).transpose()
+        self.link.wait_to_swap();
+        let stored = runtime::block_on(self.watch(length, put))?;
+        stored.inspect(|_| self.link.note_swap()).map(|stored| tag(stored.e_tag)).transpose()
     }
 
     pub fn delete(&self, keys: &[String]) -> Result<()> {
@@ -260,20 +286,30 @@ impl Store {
         bytes: usize,
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
-        let limit = PATIENCE + Duration::from_secs(bytes as u64 / SLOWEST_BYTES_PER_SECOND);
-        let any = self.path(Label::FILE)?;
+        let (began, any) = (Instant::now(), self.path(Label::FILE)?);
         let silence = async {
-            sleep(SLOW).await;
-            while timeout(SILENCE, self.client.head(&any)).await.is_ok() {
+            loop {
                 sleep(SLOW).await;
+                if self.link.silence_since(began) >= SLOW
+                    && timeout(PING, self.client.head(&any)).await.is_err()
+                    && self.link.silence_since(began) >= self.link.patience()
+                {
+                    return format!("the store has been silent for {:?}", self.link.patience());
+                }
             }
         };
-        match timeout(limit, select(pin!(request), pin!(silence))).await {
-            Ok(Either::Left((result, _))) => result.map_err(|error| explain(&error)),
-            Ok(Either::Right(_)) => {
-                Err(Error::Unreachable(format!("the store has been silent for {SILENCE:?}")))
+        let transfer = LONGEST + Duration::from_secs(bytes as u64 / SLOWEST_BYTES_PER_SECOND);
+        let overtime = async {
+            while began.elapsed() < transfer + self.link.patience() {
+                sleep(SLOW).await;
             }
-            Err(_) => Err(Error::Unreachable(format!("a request took more than {limit:?}"))),
+            format!("a request took more than {:?}", transfer + self.link.patience())
+        };
+        match select(pin!(request), select(pin!(silence), pin!(overtime))).await {
+            Either::Left((result, _)) => result.map_err(|error| explain(&error, &self.names)),
+            Either::Right((Either::Left((why, _)) | Either::Right((why, _)), _)) => {
+                Err(Error::Unreachable(why))
+            }
         }
     }
 

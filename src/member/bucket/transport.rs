@@ -1,8 +1,8 @@
-//! The HTTP client under object_store. It decides which failures are worth another try, and
-//! reduces a store's error page to its code: the page can quote the request, keys and all.
+//! The HTTP client under object_store. It repeats requests that fail in passing, and reduces a
+//! store's error page to its code: the page can quote the request, keys and all.
 
-use std::error::Error as StdError;
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::StreamExt;
 use object_store::client::{HttpClient, HttpConnector, HttpError, HttpErrorKind};
@@ -10,7 +10,8 @@ use object_store::client::{HttpRequest, HttpResponse, HttpResponseBody, HttpServ
 use object_store::{ClientConfigKey, ClientOptions};
 use reqwest::{Certificate, StatusCode, header, redirect};
 
-use crate::member::Error;
+use super::link::Link;
+use super::rejection::Rejection;
 
 /// How much of an error page is searched for its code.
 const PAGE_START: usize = 1024;
@@ -18,8 +19,9 @@ const PAGE_START: usize = 1024;
 /// Far more than a page of a listing takes.
 const MAX_DOCUMENT: usize = 16 << 20;
 
-/// object_store always repeats this kind of failure, and every request of a member is safe to repeat.
-const AGAIN: HttpErrorKind = HttpErrorKind::Request;
+/// The pauses between tries double within these bounds. Every request of a member is safe to repeat.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// Stores close idle connections after about 20 seconds; this lets go first.
 const KEEP_IDLE: Duration = Duration::from_secs(15);
@@ -28,71 +30,11 @@ const KEEP_IDLE: Duration = Duration::from_secs(15);
 #[derive(Clone, Copy)]
 pub struct Answered(pub SystemTime);
 
-/// An answer other than success.
-#[derive(Debug, thiserror::Error)]
-#[error("{status}{}", code.as_ref().map_or(String::new(), |code| format!(" ({code})")))]
-pub struct Rejection {
-    pub status: StatusCode,
-    code: Option<String>,
-}
-
-impl Rejection {
-    pub fn behind(error: &object_store::Error) -> Option<&Self> {
-        causes(error).find_map(|cause| cause.downcast_ref())
-    }
-
-    fn passes(&self) -> bool {
-        let timed_out = self.code.as_deref() == Some("RequestTimeout");
-        timed_out || matches!(self.status.as_u16(), 408 | 409 | 429 | 500 | 502..=504)
-    }
-
-    fn explain(&self) -> Error {
-        let refused = |advice: &str| Error::Refused(format!("the store answers {self}; {advice}"));
-        match (self.status.as_u16(), self.code.as_deref().unwrap_or_default()) {
-            (507, _) | (_, "QuotaExceeded") => Error::Full,
-            (_, "NoSuchBucket") => {
-                refused("create the bucket, or check its name and AWS_ENDPOINT_URL")
-            }
-            (404, _) => Error::Missing,
-            (_, "RequestTimeTooSkewed") => refused("set this machine's clock"),
-            (300..=399, _) | (_, "AuthorizationHeaderMalformed") => {
-                refused("check AWS_REGION and AWS_ENDPOINT_URL")
-            }
-            (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken") => refused(
-                "check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and their rights to the bucket",
-            ),
-            (501, _) => refused("mendfs needs a store with conditional writes"),
-            _ if self.passes() => {
-                Error::Unreachable(format!("the store keeps failing with {self}"))
-            }
-            _ => Error::Io(format!("the store answers {self}")),
-        }
-    }
-}
-
-pub fn explain(error: &object_store::Error) -> Error {
-    if let Some(rejection) = Rejection::behind(error) {
-        return rejection.explain();
-    }
-    let cause = causes(error).last().map_or(String::new(), |cause| cause.to_string());
-    match causes(error).any(|cause| cause.is::<HttpError>()) {
-        true => Error::Unreachable(cause),
-        false => {
-            Error::Io(format!("the store's answer is not S3 as mendfs knows it: {cause:.200}"))
-        }
-    }
-}
-
-fn causes<'a>(
-    error: &'a (dyn StdError + 'static),
-) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
-    std::iter::successors(Some(error), |&error| error.source())
-}
-
 #[derive(Debug)]
 pub struct Connector {
     /// Trusted beside the system's own.
     pub authorities: Vec<Certificate>,
+    pub link: Arc<Link>,
 }
 
 impl HttpConnector for Connector {
@@ -110,26 +52,74 @@ impl HttpConnector for Connector {
         let client = builder
             .build()
             .map_err(|error| object_store::Error::Generic { store: "S3", source: error.into() })?;
-        Ok(HttpClient::new(Transport(client)))
+        Ok(HttpClient::new(Transport { client, link: self.link.clone() }))
     }
 }
 
 #[derive(Debug)]
-struct Transport(reqwest::Client);
+struct Transport {
+    client: reqwest::Client,
+    link: Arc<Link>,
+}
+
+enum Failure {
+    /// With the pause that the store has asked for.
+    Passing(HttpError, Duration),
+    Lasting(HttpError),
+}
+
+impl From<HttpError> for Failure {
+    fn from(broken_connection: HttpError) -> Self {
+        Self::Passing(broken_connection, Duration::ZERO)
+    }
+}
 
 #[async_trait::async_trait]
 impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let (mut first_failure, mut backoff) = (None, FIRST_PAUSE);
+        loop {
+            let (error, asked) = match self.try_once(request.clone()).await {
+                Ok(response) => return Ok(response),
+                Err(Failure::Lasting(error)) => return Err(error),
+                Err(Failure::Passing(error, asked)) => (error, asked),
+            };
+            // Chance keeps the members of a volume from all coming back at once.
+            let pause = backoff.mul_f64(0.5 + fastrand::f64() / 2.0).max(asked);
+            let failing = first_failure.get_or_insert_with(Instant::now).elapsed();
+            if pause >= self.link.patience().saturating_sub(failing + FIRST_PAUSE) {
+                // object_store would repeat any other kind.
+                return Err(HttpError::new(HttpErrorKind::Unknown, error));
+            }
+            tokio::time::sleep(pause).await;
+            backoff = (backoff * 2).min(LONGEST_PAUSE);
+        }
+    }
+}
+
+impl Transport {
+    async fn try_once(&self, request: HttpRequest) -> Result<HttpResponse, Failure> {
         let wants_document = request.uri().query().is_some();
-        let mut response =
-            self.0.call(request).await.map_err(|error| HttpError::new(AGAIN, error))?;
+        let is_swap = request.headers().contains_key(header::IF_MATCH);
+        let mut response = self.client.call(request).await?;
+        self.link.note_answer();
         let status = response.status();
         if !status.is_success() {
+            if is_swap && status == StatusCode::TOO_MANY_REQUESTS {
+                self.link.slow_swaps_down();
+            }
+            let asked = response.headers().get(header::RETRY_AFTER);
+            let asked = asked.and_then(|seconds| seconds.to_str().ok()?.trim().parse().ok());
+            // Half at most, so that there is another try whatever the store asks for.
+            let asked = Duration::from_secs(asked.unwrap_or(0)).min(self.link.patience() / 2);
             let rejection = Rejection { status, code: error_code(response).await };
-            return Err(HttpError::new(
-                if rejection.passes() { AGAIN } else { HttpErrorKind::Unknown },
-                rejection,
-            ));
+            let passes = rejection.passes();
+            let error = HttpError::new(HttpErrorKind::Unknown, rejection);
+            return Err(if passes {
+                Failure::Passing(error, asked)
+            } else {
+                Failure::Lasting(error)
+            });
         }
         let date = response.headers().get(header::DATE).and_then(|date| date.to_str().ok());
         if let Some(date) = date.and_then(|date| httpdate::parse_http_date(date).ok()) {
@@ -140,15 +130,12 @@ impl HttpService for Transport {
 }
 
 /// Reads a listing to its end here: object_store resumes an object that breaks off, but not a listing.
-async fn whole(response: HttpResponse) -> Result<HttpResponse, HttpError> {
+async fn whole(response: HttpResponse) -> Result<HttpResponse, Failure> {
     let (parts, body) = response.into_parts();
-    let document =
-        start_of(body, MAX_DOCUMENT).await.map_err(|error| HttpError::new(AGAIN, error))?;
+    let document = start_of(body, MAX_DOCUMENT).await?;
     if document.len() >= MAX_DOCUMENT {
-        return Err(HttpError::new(
-            HttpErrorKind::Decode,
-            std::io::Error::other("a listing has no end"),
-        ));
+        let endless = std::io::Error::other("a listing has no end");
+        return Err(Failure::Lasting(HttpError::new(HttpErrorKind::Decode, endless)));
     }
     Ok(HttpResponse::from_parts(parts, document.into()))
 }

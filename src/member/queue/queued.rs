@@ -58,6 +58,10 @@ impl Member for Queued {
         }
     }
 
+    fn set_needed(&self, needed: bool) {
+        self.queue.member().set_needed(needed);
+    }
+
     fn claim(&self, label: &Label) -> Result<()> {
         let label = label.clone();
         self.call(move |member| member.claim(&label))

@@ -28,6 +28,9 @@ impl Prober {
         };
         match member.state() {
             State::Offline | State::Foreign => io.detach(),
+            State::Online | State::Failing if member.address.is_bucket() => {
+                self.adjust_bucket_ballast(&member, &io, memory)
+            }
             State::Online => self.adjust_ballast(&member, &io, memory),
             State::Failing | State::Lost => {}
         }
@@ -156,6 +159,18 @@ impl Prober {
         !member.is_backing_off(self.settings.clock().steady())
             || members.check_writable(None).is_err()
             || (member.is_hung() && self.catalog.any(would_complete))
+    }
+
+    /// This is also how a full bucket finds out that it has room again.
+    fn adjust_bucket_ballast(&self, member: &MemberState, io: &dyn Member, memory: &mut Memory) {
+        if !self.roots.has_written() || !(member.state() == State::Online || member.is_full()) {
+            return;
+        }
+        let wanted = *memory.ballast.insert(self.bucket_ballast(member));
+        let held = self.membership.check_write(member, io.hold_ballast(wanted));
+        if held.is_some() && member.space.is_some() {
+            self.probe_and_judge(member, io, memory);
+        }
     }
 
     fn adjust_ballast(&self, member: &MemberState, io: &dyn Member, memory: &mut Memory) {

@@ -1,5 +1,6 @@
 //! Probes the members, each on its own, so that one which hangs holds up no news of the others.
 
+mod buckets;
 mod judge;
 mod reconcile;
 
@@ -22,6 +23,7 @@ use super::settings::Settings;
 use crate::member::queue::Class;
 use crate::member::{self, Access, Contents, Epoch, Member, MemberId, SegmentId};
 use crate::system::Threads;
+use buckets::{Cadence, is_quota_in_doubt};
 
 /// With more segments than this, the members are listed in the background.
 pub const LISTED_AT_ONCE: usize = crate::member::PAGE_NAMES / if cfg!(test) { 1 } else { 16 };
@@ -63,6 +65,7 @@ struct Counts {
     asked: u64,
     answered: u64,
     running: bool,
+    cadence: Option<Cadence>,
 }
 
 /// What one probe of a member leaves for the next.
@@ -112,10 +115,23 @@ impl Prober {
         self.probe_all(Depth::Quick, patience);
     }
 
+    /// The same for a caller that comes all the time. Most of its calls leave buckets out.
+    pub fn probe_due(self: &Arc<Self>, patience: Duration) {
+        let members = self.membership.snapshot();
+        let due: Vec<_> = members.iter().filter(|it| self.is_due(&members, it)).cloned().collect();
+        self.probe_each(&due, Depth::Quick, patience);
+        self.draw_conclusions();
+    }
+
     fn probe_all(self: &Arc<Self>, depth: Depth, patience: Duration) {
         self.probe_each(self.membership.snapshot().all(), depth, patience);
+        self.draw_conclusions();
+    }
+
+    fn draw_conclusions(&self) {
         self.take_stock();
         self.set_squeezed_aside();
+        self.tell_needs();
     }
 
     /// Lists one more page of each member that is to be listed. False if there is none.
@@ -279,12 +295,15 @@ impl Prober {
         let mut counts = lane.counts.lock();
         while counts.answered < counts.asked {
             let number = counts.asked;
-            MutexGuard::unlocked(&mut counts, || {
+            let state = MutexGuard::unlocked(&mut counts, || {
                 let memory = &mut lane.turn.lock();
                 if !self.stopped.load(SeqCst) {
                     self.visit(id, memory);
                 }
+                self.membership.get(id).map(|member| member.state())
             });
+            let (last, now) = (counts.cadence, self.settings.clock().steady());
+            counts.cadence = state.map(|state| Cadence::after_probe(last, state, now));
             counts.answered = number;
             lane.finished.notify_all();
         }
@@ -316,7 +335,8 @@ impl Prober {
             let members = self.membership.snapshot();
             let placement = Placement::of(members.clone());
             let mut online = members.iter().filter(|member| member.state() == State::Online);
-            let Some(member) = online.find(|member| placement.is_squeezed(member)) else { return };
+            let is_squeezed = |it| placement.is_squeezed(it) && !is_quota_in_doubt(&members, it);
+            let Some(member) = online.find(|&member| is_squeezed(member)) else { return };
             self.membership.set_standing(member, Standing::Failing(member::Error::Full));
         }
     }

@@ -1,8 +1,11 @@
 //! Bucket members on a real server: the contract, then what only a bucket has.
 
 mod fencing;
+mod idling;
 mod proxy;
+mod quota;
 mod server;
+mod stores;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -36,6 +39,8 @@ fn requests_are_as_few_as_the_docs_say() {
     let place = Prefix::vacant();
     assert!(cost(&place, || place.connect()).is_empty());
     let member = formatted(&place);
+    // The first change of the head finds out how the store wants its condition.
+    member.claim(&label(1)).unwrap();
     assert_eq!(cost(&place, || member.probe().unwrap()), ["GET"]);
     assert_eq!(cost(&place, || member.append(JOURNAL, 0, &[1; SECTOR]).unwrap()), ["PUT", "GET"]);
     assert_eq!(cost(&place, || member.put(shard(1), b"shard").unwrap()), ["PUT", "GET"]);

@@ -6,14 +6,18 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use super::proxy::Proxy;
+use super::proxy::{Proxy, Upstream};
 use crate::member::bucket::{Bucket, Settings, Store};
 use crate::member::contract::Place;
 use crate::member::{Member, Result};
 
 pub const BUCKET: &str = "mendfs";
-pub const KEY_ID: &str = "MENDFSTESTKEY";
-pub const SECRET: &str = "secret-of-the-tests";
+/// Of the one form that Garage takes.
+pub const KEY_ID: &str = "GK000000000000000000000001";
+pub const SECRET: &str = "0000000000000000000000000000000000000000000000000000000000000002";
+
+/// Names a port on loopback, where scripts/s3-contract.sh has started another server for the tests.
+const OTHER_SERVER: &str = "MENDFS_TEST_S3_PORT";
 
 /// The script stops the server when its standard input closes, which is when this process ends.
 static SERVER: LazyLock<std::result::Result<(PathBuf, Child), String>> = LazyLock::new(start);
@@ -32,8 +36,8 @@ fn start() -> std::result::Result<(PathBuf, Child), String> {
     };
     let directory = PathBuf::from(directory.unwrap());
     let socket = directory.join("s3.sock");
-    let proxy = Proxy::to(&socket);
-    let store = Store::new(settings(&proxy, SECRET), BUCKET, "ready").unwrap();
+    let proxy = Proxy::to(Upstream::Socket(socket.clone()));
+    let store = Store::new(settings(&proxy, BUCKET, SECRET), "ready").unwrap();
     for _ in 0..300 {
         if socket.exists() && store.put("now", "yes".into()).is_ok() {
             return Ok((socket, child));
@@ -45,14 +49,14 @@ fn start() -> std::result::Result<(PathBuf, Child), String> {
     Err(format!("the S3 server did not start:\n{log}"))
 }
 
-fn settings(proxy: &Proxy, secret: &str) -> Settings {
+fn settings(proxy: &Proxy, bucket: &str, secret: &str) -> Settings {
     let lookup = |name: &str| match name {
         "AWS_ENDPOINT_URL" => Some(proxy.url()),
         "AWS_ACCESS_KEY_ID" => Some(KEY_ID.into()),
         "AWS_SECRET_ACCESS_KEY" => Some(secret.into()),
         _ => None,
     };
-    Settings::from_variables(&lookup).unwrap()
+    Settings::from_variables(bucket, &lookup).unwrap()
 }
 
 /// A prefix, as seen through one link.
@@ -63,8 +67,13 @@ pub struct Prefix {
 
 impl Prefix {
     fn named(name: String) -> Self {
-        let (socket, _) = SERVER.as_ref().unwrap_or_else(|complaint| panic!("{complaint}"));
-        Self { name, link: Proxy::to(socket) }
+        let upstream = match std::env::var(OTHER_SERVER) {
+            Ok(port) => Upstream::Port(port.parse().unwrap()),
+            Err(_) => {
+                Upstream::Socket(SERVER.as_ref().unwrap_or_else(|it| panic!("{it}")).0.clone())
+            }
+        };
+        Self { name, link: Proxy::to(upstream) }
     }
 
     /// The same prefix through a link with faults of its own.
@@ -78,7 +87,13 @@ impl Prefix {
     }
 
     pub fn open(&self, bucket: &str, secret: &str) -> Result<Bucket> {
-        Bucket::with(settings(&self.link, secret), bucket, &self.name)
+        Bucket::with(settings(&self.link, bucket, secret), bucket, &self.name)
+    }
+
+    /// Another prefix through this very link, and so in the same bucket as far as a member can tell.
+    pub fn open_beside(&self, suffix: &str) -> Bucket {
+        let name = format!("{}{suffix}", self.name);
+        Bucket::with(settings(&self.link, BUCKET, SECRET), BUCKET, &name).unwrap()
     }
 
     pub fn store(&self) -> Store {
