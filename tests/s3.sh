@@ -85,4 +85,56 @@ test_directories_servers_and_buckets_share_one_volume() {
     unchanged
 }
 
+test_a_volume_spans_providers_and_outlives_one() {
+    local name port=9000
+    start_store
+    for name in A B C; do
+        gateway $((++port))
+        export "MENDFS_S3_${name}_ENDPOINT_URL=http://127.0.0.1:$port" "MENDFS_S3_${name}_BUCKET=mendfs" \
+            "MENDFS_S3_${name}_ACCESS_KEY_ID=$AWS_ACCESS_KEY_ID" "MENDFS_S3_${name}_SECRET_ACCESS_KEY=$AWS_SECRET_ACCESS_KEY"
+    done
+    unset "${!AWS_@}"
+    exits 1 env MENDFS_S3_B_SECRET_ACCESS_KEY=mistyped mendfs create --parity 1 s3://a/1 s3://b/2 s3://c/3
+    contains "$output" s3://b/2 "check MENDFS_S3_B_ACCESS_KEY_ID"
+    mendfs mount --create --parity 1 --scrub-interval 1s mnt s3://a/1 s3://b/2 s3://c/3
+    noise mnt/file 200K
+    sync mnt/file
+    remember
+
+    # A scheduled scrub downloads nothing unless it is told to. One that is asked for does.
+    eventually status_is '.last_scrub | .skipped_shards > 0 and .checked_bytes == 0'
+    mendfs scrub --json mnt | jq -e '.skipped_shards == 0 and .checked_bytes > 200000'
+    mendfs set mnt scrub-buckets=on
+    : >requests-9001
+    eventually grep -q 'GET .*shard' requests-9001
+    mendfs unmount mnt
+
+    export MENDFS_S3_B_SECRET_ACCESS_KEY=revoked
+    mendfs mount mnt s3://a/1
+    unchanged
+    noise mnt/later 10K
+    sync mnt/later
+    same "$(status '[.members[].state] | join(" ")')" "online offline online"
+}
+
+test_a_bucket_at_its_quota_can_delete_and_then_be_written() {
+    start_store
+    gateway 9001 $((6 << 20))
+    export AWS_ENDPOINT_URL=http://127.0.0.1:9001
+    mendfs mount --create --parity 1 mnt s3://mendfs/p{1..3}
+    noise mnt/kept 100K
+    sync mnt/kept
+    remember
+    noise mnt/old 3M
+    sync mnt/old
+    exits 1 dd if=/dev/urandom of=mnt/large bs=1M count=4 conv=fsync
+    contains "$output" "No space left"
+    rm mnt/old mnt/large
+    eventually dd if=/dev/urandom of=mnt/new bs=1M count=3 conv=fsync
+    rm mnt/new
+    eventually is_healthy
+    remount s3://mendfs/p{1..3}
+    unchanged
+}
+
 run_tests "$@"

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # An S3 server on the test's own loopback, with the bucket "mendfs".
 
-unset "${!AWS_@}" MENDFS_S3_INSTANCE_ROLE
+unset "${!AWS_@}" "${!MENDFS_S3_@}"
 export AWS_ENDPOINT_URL=http://127.0.0.1:8333 AWS_ACCESS_KEY_ID=MENDFSTESTKEY
 export AWS_SECRET_ACCESS_KEY=secret-of-the-tests
 
@@ -11,6 +11,12 @@ start_store() {
     "$project/scripts/s3-server.sh" run "$PWD/store" >store.log 2>&1 &
     store=$!
     eventually s3 ready --request PUT --data yes
+}
+
+# gateway PORT [QUOTA_BYTES]: another endpoint for the store, which logs to requests-PORT.
+gateway() {
+    python3 "$project/tests/programs/gateway.py" "$@" >>"requests-$1" 2>"gateway-$1.log" &
+    AWS_ENDPOINT_URL=http://127.0.0.1:$1 eventually s3 ready
 }
 
 # s3 KEY [CURL_OPTION...]
