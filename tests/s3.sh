@@ -17,7 +17,8 @@ test_a_volume_in_a_bucket_is_mended_and_keeps_no_credentials() {
     delete_prefix p2 p5
     same "$(status '[.members[].state] | join(" ")')" "online lost online online lost online"
     mendfs repair --json mnt >report
-    jq -e '.strategy == "cooperative" and .helper_bytes + .exchange_bytes == .rebuilt_bytes / 2 * 5' report
+    # A slow run has had a checkpoint by now, whose few shards have another code.
+    jq -e '.strategy == "cooperative" and ((.helper_bytes + .exchange_bytes) / .rebuilt_bytes - 2.5 | fabs) < 0.05' report
     mendfs status --json mnt >status.json
 
     # This write is in the journal alone, when the daemon dies and two more members go.
