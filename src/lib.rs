@@ -35,4 +35,6 @@ mod system;
 pub mod theory;
 mod volume;
 
+#[cfg(fuzzing)]
+pub use cli::fuzz;
 pub use cli::main;

@@ -2,6 +2,8 @@
 
 mod create;
 mod extract;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod helper;
 mod import;
 mod manual;

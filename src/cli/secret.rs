@@ -106,7 +106,7 @@ fn prompt(flag: &str, is_new: bool) -> Result<Passphrase> {
 }
 
 /// Without what an editor adds: a byte-order mark, with the UTF-16 that it may announce, and a last line break.
-fn as_meant(saved: &[u8]) -> Passphrase {
+pub(super) fn as_meant(saved: &[u8]) -> Passphrase {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, []) = saved[2..].as_chunks() else { return None };
         let mut text = zeroize::Zeroizing::new(String::with_capacity(2 * saved.len()));

@@ -4,6 +4,8 @@
 pub mod control;
 pub mod failure;
 pub mod fork;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod hook;
 mod http;
 pub mod logging;

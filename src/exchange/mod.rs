@@ -9,6 +9,8 @@ mod cooperative;
 mod decoder;
 mod delegate;
 mod download;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod helper;
 mod links;
 mod local;

@@ -4,8 +4,8 @@
 use super::{Error, Ino, Inode, Kind, Result, xattr};
 use crate::store::Txn;
 
-const ACCESS: &[u8] = b"system.posix_acl_access";
-const DEFAULT: &[u8] = b"system.posix_acl_default";
+pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
+pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const OWNER: u8 = 0x01;
@@ -14,14 +14,14 @@ const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
 /// An ACL in the form of its attribute: a version, then entries of tag, permissions and id.
-struct Acl {
+pub(super) struct Acl {
     bytes: Vec<u8>,
     /// Where the permissions are that the mode's owner, group and other bits stand for.
     classes: [usize; 3],
 }
 
 impl Acl {
-    fn parse(bytes: &[u8]) -> Result<Self> {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
         let (entries, []) = bytes.strip_prefix(&VERSION).ok_or(Error::Invalid)?.as_chunks::<8>()
         else {
             return Err(Error::Invalid);
@@ -39,11 +39,11 @@ impl Acl {
         })
     }
 
-    fn mode(&self) -> u32 {
+    pub fn mode(&self) -> u32 {
         self.classes.iter().fold(0, |mode, &at| mode << 3 | u32::from(self.bytes[at] & 7))
     }
 
-    fn set_mode(&mut self, mode: u32) {
+    pub fn set_mode(&mut self, mode: u32) {
         self.classes
             .into_iter()
             .zip([6, 3, 0])

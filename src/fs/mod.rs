@@ -12,6 +12,8 @@ mod damage;
 mod directory;
 mod error;
 mod extent;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod inode;
 mod keys;
 mod lifetime;

@@ -12,7 +12,7 @@ pub const FORMAT_VERSION: u16 = 1;
 
 pub type Magic = [u8; 8];
 
-const HEAD: usize = 14;
+pub const HEAD: usize = 14;
 
 pub fn wrap(magic: &Magic, body: &impl Serialize) -> Vec<u8> {
     let body = encode(body);

@@ -11,6 +11,8 @@ mod directory;
 pub mod disk;
 pub mod envelope;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod label;
 mod name;
 mod progress;

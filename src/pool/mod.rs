@@ -22,6 +22,8 @@ mod departures;
 mod discover;
 mod error;
 mod forecast;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod groups;
 mod health;
 mod io;

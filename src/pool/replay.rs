@@ -24,7 +24,7 @@ pub struct Replay {
 }
 
 /// One member's part of a record, and the length of the whole.
-struct Piece<'a> {
+pub(super) struct Piece<'a> {
     record_length: usize,
     part: Cow<'a, [u8]>,
     carried: bool,
@@ -86,7 +86,7 @@ pub fn read(
 }
 
 /// The sound pieces in one member's journal, by record number. Damage costs only the pieces that it touches.
-fn parse<'a>(
+pub(super) fn parse<'a>(
     root: &Root,
     keyring: &Keyring,
     index: ShardIndex,
@@ -119,7 +119,7 @@ fn parse<'a>(
     pieces
 }
 
-fn decode(code: Code, pieces: &[(ShardIndex, &Piece)]) -> Option<Vec<u8>> {
+pub(super) fn decode(code: Code, pieces: &[(ShardIndex, &Piece)]) -> Option<Vec<u8>> {
     let (_, first) = pieces.first()?;
     let agreeing = pieces.iter().filter(|(_, piece)| piece.record_length == first.record_length);
     let (known, parts): (Vec<_>, Vec<_>) =

@@ -4,6 +4,8 @@
 //! and `rebuild` is the server's life as a newcomer.
 
 mod disk;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod rebuild;
 mod runs;
 mod service;

@@ -7,6 +7,8 @@
 mod carry;
 mod checkpoint;
 mod commit;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod key;
 mod lanes;
 mod log;

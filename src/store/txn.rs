@@ -11,7 +11,7 @@ use crate::pool::{Error, Result};
 
 /// One change, as the journal stores it.
 #[derive(Serialize, Deserialize)]
-enum Op<'a> {
+pub(super) enum Op<'a> {
     Put(&'a [u8], &'a [u8]),
     Insert(&'a [u8], &'a [u8]),
     Delete(&'a [u8]),

@@ -3,6 +3,8 @@
 mod buffer;
 pub mod clock;
 pub mod drives;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod limits;
 pub mod memory;
 pub mod mounts;

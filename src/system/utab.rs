@@ -39,7 +39,7 @@ pub fn remove(mount: &Mount) -> io::Result<()> {
     })
 }
 
-fn describes(line: &[u8], source: &str, target: &Path) -> bool {
+pub(super) fn describes(line: &[u8], source: &str, target: &Path) -> bool {
     let has = |name: &[u8], value: &[u8]| {
         let mut fields = line.split(|&byte| byte == b' ');
         fields.any(|field| field.strip_prefix(name).is_some_and(|it| mounts::unescape(it) == value))

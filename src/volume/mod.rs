@@ -6,6 +6,8 @@
 mod access;
 mod advice;
 mod events;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod history;
 mod jobs;
 mod latency;

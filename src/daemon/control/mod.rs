@@ -42,7 +42,7 @@ fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
 }
 
 /// The other side waits for an answer after each line, so nothing is read past it.
-fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
+pub(super) fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
     let mut line = Vec::new();
     if io::BufReader::new(stream.take(MAX_LINE)).read_until(b'\n', &mut line)? == 0 {
         return Err(io::ErrorKind::UnexpectedEof.into());

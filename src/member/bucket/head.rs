@@ -56,7 +56,7 @@ impl Head {
     }
 
     /// `None` if `bytes` are damaged or another member's. A newer format is an error.
-    fn decode(bytes: &[u8], identity: Identity) -> Result<Option<Self>> {
+    pub fn decode(bytes: &[u8], identity: Identity) -> Result<Option<Self>> {
         let whole = envelope::unwrap::<(Self, Lease)>(MAGIC, bytes);
         let whole = whole.map(|((head, lease), _)| Self { lease, ..head });
         match whole.or_else(|_| envelope::unwrap::<Self>(MAGIC, bytes).map(|(head, _)| head)) {

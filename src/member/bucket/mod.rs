@@ -4,8 +4,8 @@
 //! acknowledged only once the head shows that the member is still this mount's.
 
 mod ballast;
-mod head;
-mod journal;
+pub(super) mod head;
+pub(super) mod journal;
 mod knock;
 mod link;
 mod process;

@@ -25,7 +25,7 @@ use crate::system::Notify;
 pub use calls::Class;
 use calls::{Calls, Waiter};
 pub use dispatcher::{DEADLINE, Dispatcher};
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use dispatcher::{Executor, Work};
 pub use memory::Purpose;
 pub use queued::Queued;

@@ -29,7 +29,7 @@ impl Cost {
     pub const USUAL: Self = Self { kibibytes: 64 << 10, passes: 3, lanes: 4 };
 
     /// A slot cannot be authenticated before its cost is paid.
-    const MOST: Self = Self { kibibytes: 1 << 20, passes: 16, lanes: 16 };
+    pub const MOST: Self = Self { kibibytes: 1 << 20, passes: 16, lanes: 16 };
 
     fn stretch(self, passphrase: &[u8], salt: &Salt) -> Result<MasterKey> {
         let mut secret = Secret::default();

@@ -2,7 +2,7 @@
 //! verified, repaired and moved like any other data.
 
 mod cursor;
-mod node;
+pub(super) mod node;
 mod pointer;
 mod rewrite;
 mod survey;
