@@ -73,7 +73,8 @@ pub(super) fn bind_if(
     let (mut inode, mut listing) = open(&txn.view(), directory)?;
     let old = find(&txn.view(), directory, name)?;
     check(inode.protection, old.is_none())?;
-    let position = old.map_or(listing.last_position + 1, |old| old.position);
+    let position = old.map_or(listing.last_position.checked_add(1), |old| Some(old.position));
+    let position = position.ok_or_else(|| pool::Error::corrupt("an impossible position"))?;
     let (by_name, by_position) =
         (keys::name(directory, name), keys::positions(directory).number(position));
     if let Some(old) = old {
@@ -85,7 +86,7 @@ pub(super) fn bind_if(
     if let Some((ino, kind)) = target {
         txn.insert(&by_name, &Slot { ino, kind, position });
         txn.insert(&by_position, &(ino, kind, name));
-        listing.entries += 1;
+        listing.entries = listing.entries.saturating_add(1);
         listing.last_position = listing.last_position.max(position);
         inode.links = inode
             .links

@@ -126,7 +126,7 @@ fn ending_at(txn: &Txn<'_>, ino: Ino, end: u64) -> Result<Option<Extent>> {
 
 /// It takes over the extent `before` it, if it continues that in the log as it does in the file.
 fn link(txn: &mut Txn<'_>, ino: Ino, inode: &mut Inode, before: Option<Extent>, mut new: Extent) {
-    inode.stored += u64::from(new.span.length);
+    inode.stored = inode.stored.saturating_add(new.span.length.into());
     if let Some(before) = before.filter(|before| before.is_continued_by(new)) {
         txn.unlink(&before.key(ino), before.span);
         new = Extent { span: before.span.slice(0, before.span.length + new.span.length), ..before };

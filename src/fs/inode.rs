@@ -193,7 +193,7 @@ impl Inode {
         if !Ino(last.saturating_add(1)).is_live() {
             return Err(crate::pool::Error::Full.into());
         }
-        txn.put(&keys::census(), &Census { last: last + 1, inodes: inodes + 1 });
+        txn.put(&keys::census(), &Census { last: last + 1, inodes: inodes.saturating_add(1) });
         txn.insert(&keys::inode(Ino(last + 1)), self);
         Ok(Ino(last + 1))
     }
