@@ -91,7 +91,8 @@ impl Membership {
                 member.backoff = Some(next_backoff(member.backoff, now, BACKOFF));
             }
             member.doubts += 1;
-            member.errors += u64::from(matches!(error, Error::Io(_) | Error::Damaged(_)));
+            let counts = matches!(error, Error::Io(_) | Error::Damaged(_));
+            member.errors = member.errors.saturating_add(counts.into());
         });
         self.failed(member, error, Standing::Failing);
     }
@@ -126,7 +127,7 @@ impl Membership {
 
     pub(super) fn shard_damaged(&self, member: &MemberState) {
         self.change(member, |member| {
-            member.errors += 1;
+            member.errors = member.errors.saturating_add(1);
             member.rot.count();
         });
         self.health_changed();
@@ -160,7 +161,8 @@ impl Membership {
             if let (Standing::Hung(deadline), false) = (&standing, member.is_hung()) {
                 let bounds = ((*deadline).min(LONGEST_AFTER_HANGING), LONGEST_AFTER_HANGING);
                 member.backoff = Some(next_backoff(member.backoff, now, bounds));
-                (member.errors, member.doubts) = (member.errors + 1, member.doubts + 1);
+                member.errors = member.errors.saturating_add(1);
+                member.doubts += 1;
             }
             member.stock.empty &= state != State::Online;
             member.given_up &= state != State::Online;
