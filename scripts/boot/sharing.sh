@@ -15,6 +15,7 @@ share_by_nfs() {
 /srv/pool   127.0.0.1(rw,fsid=101,mountpoint,no_subtree_check,no_root_squash)
 /srv/vault  127.0.0.1(rw,fsid=102,mountpoint,no_subtree_check,no_root_squash)
 END
+    sed -i 's/x-systemd.automount/&,x-systemd.before=nfs-server.service/' /etc/fstab
     # Clients cannot open files for this long after the server has started.
     printf '%s\n' '[nfsd]' grace-time=10 lease-time=10 >/etc/nfs.conf.d/quick.conf
     systemctl daemon-reload
@@ -57,16 +58,29 @@ handles() {
     "$project/scripts/boot/handles.py" "$1" "${CLIENTS[@]/#//mnt/}" --valid "${KEPT[@]}" --stale "${GONE[@]}"
 }
 
-# The server holds files open for a while, which would keep their inodes in the cache.
-drop_caches() {
+# To open a directory by its handle, the client looks for each ancestor in a listing, unless it has
+# that one cached. No listing has .snapshots, so it is held open, as a client that had entered it would.
+with_snapshots_open() (
+    local client descriptor
+    for client in "${CLIENTS[@]}"; do
+        # shellcheck disable=SC2034 # The end of the subshell closes it.
+        exec {descriptor}<"/mnt/$client/.snapshots"
+    done
+    "$@"
+)
+
+check_handles_without_caches() {
+    # The server holds files open for a while, which would keep their inodes in the cache.
     exportfs -f
-    sync
-    echo 3 >/proc/sys/vm/drop_caches
+    echo 2 >/proc/sys/vm/drop_caches
+    handles check
 }
 
+# handles_hold [CHECK...]
 handles_hold() {
     mount_clients
-    handles check
+    (($# > 0)) || set -- handles check
+    with_snapshots_open "$@"
     unmount_clients
 }
 
@@ -90,16 +104,14 @@ handles_outlast_caches() {
         mendfs snapshot delete "$volume" dropped
         sync "$volume"
     done
-    drop_caches
-    handles_hold
+    handles_hold check_handles_without_caches
 }
 
 handles_outlast_remounts() {
-    # This stops the server too, which requires the mounts in fstab that it exports.
-    systemctl stop srv-pool.mount
+    systemctl stop nfs-server srv-pool.mount
     exits 1 findmnt --types fuse.mendfs /srv/pool
     systemctl start nfs-server
-    handles_hold
+    handles_hold check_handles_without_caches
     # Here the server runs on, and has the old mount in its cache.
     systemctl restart mendfs-mount@vault
     handles_hold
