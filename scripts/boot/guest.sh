@@ -127,7 +127,6 @@ whole() {
 booted_whole() {
     booted
     whole
-    journalctl --boot --no-pager --output short-monotonic --identifier mendfs
 }
 
 # booted_after_cut COUNT: that many rounds of writes were acknowledged.

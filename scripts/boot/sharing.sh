@@ -69,10 +69,12 @@ with_snapshots_open() (
     "$@"
 )
 
+# check_handles_without_caches [PATH...]: the server has cached only these.
 check_handles_without_caches() {
     # The server holds files open for a while, which would keep their inodes in the cache.
     exportfs -f
     echo 2 >/proc/sys/vm/drop_caches
+    (($# == 0)) || stat "$@" >/dev/null
     handles check
 }
 
@@ -104,17 +106,23 @@ handles_outlast_caches() {
         mendfs snapshot delete "$volume" dropped
         sync "$volume"
     done
-    handles_hold check_handles_without_caches
+    handles_hold check_handles_without_caches /srv/{pool,vault}/.snapshots
 }
 
 handles_outlast_remounts() {
     systemctl stop nfs-server srv-pool.mount
     exits 1 findmnt --types fuse.mendfs /srv/pool
     systemctl start nfs-server
-    handles_hold check_handles_without_caches
+    handles_hold check_handles_without_caches /srv/{pool,vault}/.snapshots
     # Here the server runs on, and has the old mount in its cache.
     systemctl restart mendfs-mount@vault
     handles_hold
+}
+
+# The server, too, looks for a directory's ancestors in listings, and .snapshots is in none.
+handles_need_no_listing() {
+    systemctl --quiet is-enabled nfs-server || fail "the step nfs must come first"
+    handles_hold check_handles_without_caches
 }
 
 share_by_samba() {
