@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use tonic::Status;
 
-use super::bucket::head::{Head, Writer};
+use super::bucket::head::{Head, Lease, Writer};
 use super::bucket::journal::{parse_piece, piece_key};
 use super::envelope::{self, FORMAT_VERSION, Magic, encode};
 use super::remote::{Key, wire};
@@ -69,7 +69,9 @@ pub const TARGETS: &[Target] = &[
         name: "bucket-head",
         seeds: || {
             let writer = Some(Writer { session: 1, process: None });
-            vec![encode(&Head { label: label(), writer, root: Some(vec![1; 9]), salt: 2 })]
+            let (root, lease) = (Some(vec![1; 9]), Lease::Standing);
+            let head = Head { label: label(), writer, root, salt: 2, lease };
+            vec![encode(&head), encode(&(&head, lease))]
         },
         run: |body| {
             let head = Head::decode(&seal(b"MENDHEAD", body), IDENTITY).ok()??.encode();
