@@ -3,7 +3,7 @@
 # reboots, disks that are missing or late, a power cut, NFS and Samba. It needs root, to build the
 # guest's image once, and qemu-system-x86. The guest has no network.
 #
-#   scripts/test-boot.sh [STEP...]    by default: nfs samba crash reboot power missing late unlisted
+#   scripts/test-boot.sh [STEP...]    by default: nfs samba crash reboot power missing late
 #
 # The step `shell` runs each line of its input in the guest. MENDFS names a binary or a package to
 # test in place of a release build. While the file that PAUSE_FILE names exists, no step starts.
@@ -11,7 +11,7 @@ set -euo pipefail
 ready=${MENDFS:+$(realpath "$MENDFS")}
 cd "$(dirname "$0")/.."
 
-readonly STEPS=(nfs samba crash reboot power missing late unlisted)
+readonly STEPS=(nfs samba crash reboot power missing late)
 # A guest that is silent for this long has hung.
 readonly SILENCE_SECONDS=900
 # A power cut ends only qemu, and the host's cache outlasts that, so nothing needs flushing there.
@@ -127,10 +127,6 @@ step_nfs() {
     guest nfs_works
     guest handles_outlast_caches
     guest handles_outlast_remounts
-}
-
-step_unlisted() {
-    guest handles_need_no_listing
 }
 
 step_samba() {

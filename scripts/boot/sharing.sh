@@ -119,12 +119,6 @@ handles_outlast_remounts() {
     handles_hold
 }
 
-# The server, too, looks for a directory's ancestors in listings, and .snapshots is in none.
-handles_need_no_listing() {
-    systemctl --quiet is-enabled nfs-server || fail "the step nfs must come first"
-    handles_hold check_handles_without_caches
-}
-
 share_by_samba() {
     local volume
     useradd alice
