@@ -1,7 +1,9 @@
 //! Multiplies runs of bytes by a matrix over GF(256), with the best instructions of this CPU.
 
-#[cfg(target_arch = "x86_64")]
-mod crc;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+#[cfg(any(target_arch = "aarch64", target_arch = "x86_64"))]
+mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
@@ -46,6 +48,8 @@ impl Kernel {
         let mut kernels = Vec::new();
         #[cfg(target_arch = "x86_64")]
         kernels.extend(x86::available());
+        #[cfg(target_arch = "aarch64")]
+        kernels.extend(neon::available());
         kernels.extend([Kernel { name: "portable", multiply: portable, fused: None }]);
         kernels
     }
@@ -187,6 +191,12 @@ mod tests {
         for (width, height) in [1, 4, 32].into_iter().flat_map(|k| (0..=8).map(move |m| (k, m))) {
             check_shape(&mut rng, width, height, BLOCK);
         }
+    }
+
+    #[test]
+    #[cfg(target_arch = "aarch64")]
+    fn arm_codes_with_neon() {
+        assert_eq!(kernel_name(), "neon");
     }
 
     #[test]

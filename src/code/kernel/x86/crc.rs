@@ -2,14 +2,7 @@
 
 use std::arch::x86_64::*;
 
-/// The remainder of the bytes so far, without the constant that makes it a checksum.
-/// It starts as all zeros, which must be a valid value.
-pub trait Remainder: Copy {
-    /// Takes in `len` bytes, a multiple of 64. The CPU must have the type's instructions.
-    unsafe fn extend(&mut self, start: *const u8, len: usize);
-    /// The CPU must have the type's instructions.
-    unsafe fn finish(self) -> u32;
-}
+use super::super::vector::Remainder;
 
 /// By the CRC instruction of SSE 4.2. It runs on the integer units, which the coding leaves idle.
 #[derive(Clone, Copy)]
