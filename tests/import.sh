@@ -246,6 +246,7 @@ test_no_source_goes_without_a_sound_copy() {
 }
 
 test_it_stays_inside_its_sources() {
+    local part
     disk top 100M
     mkdir -p top/{lost+found,pool,bound,plain} elsewhere view
     mendfs mount --create top/pool top/m{1..3}
@@ -271,6 +272,47 @@ test_it_stays_inside_its_sources() {
     exits 1 mendfs import --move top/pool view
     contains "$output" "shows the volume's own files"
     ls top/pool/plain/file
+
+    mkdir -p outer/{plain,pool}
+    for part in plain pool; do
+        umount view
+        mount --bind "top/pool/${part%pool}" outer/$part
+        bindfs outer view
+        exits 1 mendfs import --move top/pool view
+        contains "$output" "view/$part shows the volume's own files"
+        same "$(names top/pool)" "link plain plain/file second second/1 second/2"
+        umount --lazy outer/$part
+    done
+    mount --bind top/m1/mendfs-* outer
+    exits 2 mendfs import --move top/pool outer
+    contains "$output" "inside a member"
+}
+
+test_the_passphrase_stays_outside_the_volume() {
+    mkdir a
+    echo secret | tee a/key >a/file
+    mendfs mount --create --encrypt --passphrase-file a/key mnt m{1..3}
+    exits 0 mendfs import --move mnt a
+    contains "$output" "a/key, which is the volume's passphrase"
+    same "$(names a) $(names mnt)" "key file"
+}
+
+test_links_that_come_late_or_meet_a_twin_are_not_lost() {
+    volume
+    echo twin | tee {a,b}/x >/dev/null
+    ln a/x a/z
+    ln b/x b/y
+    mendfs import --move mnt a b
+    same "$(stat --format %h mnt/{x,y,z} | xargs)" "3 3 3"
+
+    echo late >a/late
+    tampered mkdirat:signal=STOP:when=1 mnt a >said 2>&1 &
+    eventually grep -qs 'stopped by SIGSTOP' trace
+    ln a/late disk/outside
+    resumed 1
+    contains "$output" "run it again"
+    mendfs import mnt a
+    cmp {a,mnt}/late
 }
 
 run_tests "$@"

@@ -9,6 +9,7 @@ use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 
 use super::values::word;
 use super::{Failure, Result};
+use crate::daemon::passphrase_file;
 use crate::pool::{self, Ask, Passphrase, Pool};
 
 const VARIABLE: &str = "MENDFS_PASSPHRASE_FILE";
@@ -76,6 +77,7 @@ fn read(file: &Path, flag: &str) -> Result<Passphrase> {
     // It never grows, so that it leaves no copy behind.
     let mut bytes = Passphrase::new(Vec::with_capacity(LONGEST + 64));
     File::open(word::as_meant(file.as_os_str(), word::exists))
+        .and_then(|file| passphrase_file::note(&file).map(|()| file))
         .and_then(|file| file.take(LONGEST as u64 + 1).read_to_end(&mut bytes))
         .map_err(Failure::at(format!("cannot read the file that {flag} names")))?;
     if bytes.len() > LONGEST {

@@ -12,4 +12,5 @@ pub mod logging;
 pub mod metrics;
 pub mod mounted;
 mod page;
+pub mod passphrase_file;
 pub mod session;

@@ -193,6 +193,11 @@ impl<'a> Batch<'a> {
                     if matches!(&other, Slot::Free { path: again, .. } if again == path) {
                         return Err(cannot("name its copy")(Errno::EXIST));
                     }
+                    if let Slot::Present { path, stat } = &other
+                        && is_draft
+                    {
+                        (copy, is_draft) = (self.copy_at(path, stat)?, false);
+                    }
                     *slot = other;
                     continue;
                 }

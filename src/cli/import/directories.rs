@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{RenameFlags, XattrFlags};
+use rustix::fs::{Mode, RenameFlags, XattrFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
@@ -52,6 +52,45 @@ pub fn prepare_top(first: &Tree, volume: &Tree, report: &Report) -> io::Result<(
 }
 
 impl Directories<'_> {
+    /// A source that shows the volume, as an export of it does, would pass each file off as its own
+    /// copy. So no directory of a source may show the drafts, or what is put into its counterpart.
+    pub fn refuse_views(&self) -> io::Result<()> {
+        let mut view = None;
+        let mut check = |name: &Name| {
+            if view.is_none() && self.is_view(name)? {
+                view = Some(self.sources[name.source].path.join(name.path()));
+            }
+            Ok(())
+        };
+        (0..self.sources.len()).try_for_each(|source| check(&Name::new(source, "")))?;
+        self.each(Walk::directories, |name, step| match step {
+            Step::Enter => check(name),
+            _ => Ok(()),
+        })?;
+        let refusal = |path: PathBuf| format!("{} shows the volume's own files", path.display());
+        view.map_or(Ok(()), |path| Err(io::Error::other(refusal(path))))
+    }
+
+    fn is_view(&self, name: &Name) -> io::Result<bool> {
+        let source = self.sources[name.source].get(name.path())?.enter()?;
+        if source.find(&self.staging.name)?.is_some() {
+            return Ok(true);
+        }
+        let Some(path) = self.locate(name, false)? else { return Ok(false) };
+        let (own, probe) = (self.volume.get(&path)?, format!("{}.probe", self.staging.name));
+        write_note(&own)?;
+        let own = own.enter()?;
+        match rustix::fs::mkdirat(&own, &probe, Mode::empty()) {
+            // Then no file can be removed there either.
+            Err(Errno::ACCESS | Errno::PERM) => return Ok(false),
+            Ok(()) | Err(Errno::EXIST) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let seen = source.find(&probe);
+        own.get(&probe)?.remove()?;
+        Ok(seen?.is_some())
+    }
+
     /// In the order of the sources, so that the first to have a directory gives it its attributes.
     pub fn make_all(&self) -> io::Result<()> {
         self.each(Walk::directories, |name, step| match step {
@@ -151,7 +190,8 @@ fn write_note(directory: &Node) -> io::Result<()> {
     if !is_ours(directory) {
         return Ok(());
     }
-    let (stat, path) = (&directory.stat, directory.path());
+    let (stat, entered) = (&directory.stat, directory.enter()?);
+    let path = entered.path("");
     let is_closed = stat.mode & 0o700 != 0o700 && !rustix::process::geteuid().is_root();
     if is_closed {
         attributes::set_mode(&path, stat.mode | 0o700)?;
@@ -172,7 +212,10 @@ fn read_note(directory: &Node) -> io::Result<Option<Note>> {
 }
 
 fn apply_note(directory: &Node) -> io::Result<()> {
-    let (Some(note), path) = (read_note(directory)?, directory.path()) else { return Ok(()) };
+    let Some(note) = read_note(directory)? else { return Ok(()) };
+    // By its name, `chmod` would follow a link that the owner has put in its place.
+    let entered = directory.enter()?;
+    let path = entered.path("");
     attributes::set_times(&path, note.atime, note.mtime)?;
     rustix::fs::lremovexattr(&path, NOTE)?;
     note.mode.map_or(Ok(()), |mode| attributes::set_mode(&path, mode))

@@ -1,6 +1,7 @@
 //! Which members share a filesystem with which sources, and the room that they have now.
 
-use std::collections::HashMap;
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::Path;
 
@@ -25,8 +26,8 @@ pub struct Disks {
     /// The filesystem of each disk, or the address of a member that is no directory.
     names: Vec<String>,
     reserve: f64,
-    /// The members that had no room at the start.
-    full: Vec<String>,
+    /// The members that have had no room, and have not been well since.
+    full: RefCell<HashSet<String>>,
 }
 
 pub fn status(mounted: &Mounted) -> io::Result<Status> {
@@ -57,19 +58,23 @@ impl Disks {
         let code = Code::new(status.data, status.parity).map_err(io::Error::other)?;
         let shard = Placement::imagined(code, true, &sizes).working_bytes() / code.data();
         let reserve = RESERVE * shard as f64;
-        let full = status.members.iter().filter(|member| is_full(member, reserve));
-        let full = full.map(|member| member.address.clone()).collect();
-        Ok(Self { mounted, members, names, reserve, full })
+        Ok(Self { mounted, members, names, reserve, full: RefCell::default() })
     }
 
     /// Whether a new copy may need every member that is left. A member that is only full does not
     /// count: moving is what cures that, and it then catches up.
     pub fn lack_redundancy(&self, status: &Status) -> bool {
+        let mut full = self.full.borrow_mut();
+        for member in &status.members {
+            if is_full(member, self.reserve) {
+                full.insert(member.address.clone());
+            } else if member.state == State::Online {
+                full.remove(&member.address);
+            }
+        }
         let is_out = |member: &MemberStatus| match member.state {
             State::Online => false,
-            State::Failing => {
-                !is_full(member, self.reserve) && !self.full.contains(&member.address)
-            }
+            State::Failing => !full.contains(&member.address),
             State::Lost | State::Offline | State::Foreign => true,
         };
         status.state == Condition::Unavailable

@@ -30,6 +30,7 @@ use rustix::fs::OFlags;
 
 use super::print::{self, count, size};
 use super::{Exit, Failure, Result};
+use crate::daemon::control::Request;
 use crate::daemon::mounted::Mounted;
 use crate::volume::{Condition, Status};
 use directories::Directories;
@@ -118,7 +119,12 @@ impl Import {
             return Err(Failure::new(format!("{point} no longer leads to the volume")));
         }
         let volume = Tree::new(self.mountpoint.clone(), top, None);
-        let sources = sources::open(&self.sources, &volume, &status, self.moving)?;
+        let passphrase = if status.encrypted {
+            mounted.connect()?.call(&Request::PassphraseFile)?
+        } else {
+            None
+        };
+        let sources = sources::open(&self.sources, &volume, &status, passphrase, self.moving)?;
         let top = volume.top.file().map_err(Failure::at(&point))?;
         top.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Failure::new(format!("an import into {point} is running")),
@@ -170,20 +176,23 @@ impl Import {
                 count(failed, "path")
             );
         } else if left > 0 {
-            log::error!("the sources have gained {}; run it again", count(left, "file"));
+            log::error!(
+                "the sources have changed, and {} may be left; run it again",
+                count(left, "file")
+            );
         }
         Ok(if failed > 0 || left > 0 { Exit::Failed } else { Exit::Done })
     }
 }
 
 impl Job<'_> {
-    /// Returns how many files are left that should have been moved.
+    /// Returns how many files are left that should have been imported.
     fn run(&self) -> io::Result<u64> {
         let Self { options, sources, volume, report, .. } = self;
         let has_cleared = !options.dry_run && Staging::clear(&volume.top, &self.staging_name)?;
         // Files that the volume has already must be durable before they are compared.
         self.sync()?;
-        let (shares, bytes) = self.survey()?;
+        let (shares, Totals { files, bytes, .. }) = self.survey()?;
         if !options.force {
             self.check_fit(&shares, if has_cleared { RECHECKS } else { 0 })?;
         }
@@ -201,7 +210,7 @@ impl Job<'_> {
         let may_remove = || options.check_redundancy(&self.disks, &self.disks.status()?);
         let (disks, moving) = (&self.disks, options.moving);
         let order = Order { directories: &directories, disks, moving, may_remove: &may_remove };
-        let imported = self
+        let imported = directories
             .refuse_views()
             .and_then(|()| directories.make_all())
             .and_then(|()| order.run(&shares));
@@ -209,15 +218,14 @@ impl Job<'_> {
         let finished =
             staging.remove().and_then(|()| directories.finish_all()).and_then(|()| self.sync());
         imported.and(finished)?;
-        if moving { directories.prune() } else { Ok(0) }
+        if moving { directories.prune() } else { Ok(files.saturating_sub(report.tally().files)) }
     }
 
     fn sync(&self) -> io::Result<()> {
         self.top.sync_all().map_err(cannot("sync the volume"))
     }
 
-    /// Also returns the bytes of all files.
-    fn survey(&self) -> io::Result<(Shares, u64)> {
+    fn survey(&self) -> io::Result<(Shares, Totals)> {
         let (mut shares, mut totals) = (Vec::new(), Totals::default());
         for (disk, own) in self.disks.share_out(&self.sources)? {
             let trees = (&self.sources[..], &self.volume);
@@ -232,7 +240,7 @@ impl Job<'_> {
                 count(linked_outside, "file")
             );
         }
-        Ok((shares, bytes))
+        Ok((shares, totals))
     }
 
     fn check_fit(&self, shares: &[(Option<usize>, Share)], mut rechecks: u32) -> io::Result<()> {
@@ -250,16 +258,5 @@ impl Job<'_> {
             rechecks -= 1;
             std::thread::sleep(RECHECK_WAIT);
         }
-    }
-
-    /// A source that shows the volume, as an export of it does, would pass each file off as its own copy.
-    fn refuse_views(&self) -> io::Result<()> {
-        for source in &self.sources {
-            if source.top.find(&self.staging_name)?.is_some() {
-                let path = source.path.display();
-                return Err(io::Error::other(format!("{path} shows the volume's own files")));
-            }
-        }
-        Ok(())
     }
 }

@@ -97,6 +97,7 @@ impl Report {
         let what = match why {
             Excluded::Member => "a member of a volume",
             Excluded::Volume => "the volume itself",
+            Excluded::Passphrase => "the volume's passphrase, and must stay outside it",
             Excluded::Source => "a source of its own",
             Excluded::Filesystem => "another filesystem; name it as a source to import it",
         };
@@ -139,6 +140,10 @@ impl Report {
 
     pub fn finish(&self) -> Tally {
         self.bar.finish_and_clear();
+        self.tally()
+    }
+
+    pub fn tally(&self) -> Tally {
         *self.tally.borrow()
     }
 

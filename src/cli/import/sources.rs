@@ -33,7 +33,13 @@ impl Name {
     }
 }
 
-pub fn open(paths: &[PathBuf], volume: &Tree, status: &Status, moving: bool) -> Result<Vec<Tree>> {
+pub fn open(
+    paths: &[PathBuf],
+    volume: &Tree,
+    status: &Status,
+    passphrase: Option<FileId>,
+    moving: bool,
+) -> Result<Vec<Tree>> {
     let volume = volume.top.itself().map_err(Failure::at(volume.path.display()))?.stat.id;
     let (mut tops, mut ids) = (Vec::new(), Vec::new());
     for path in paths {
@@ -55,8 +61,13 @@ pub fn open(paths: &[PathBuf], volume: &Tree, status: &Status, moving: bool) -> 
     }
     let members = members(status);
     let tree = |((path, top), id): ((&PathBuf, Directory), &FileId)| {
-        let bounds =
-            Bounds { device: id.0, volume, members: members.clone(), sources: ids.clone() };
+        let bounds = Bounds {
+            device: id.0,
+            volume,
+            passphrase,
+            members: members.clone(),
+            sources: ids.clone(),
+        };
         Tree::new(path.clone(), top, Some(bounds))
     };
     Ok(paths.iter().zip(tops).zip(&ids).map(tree).collect())
@@ -72,11 +83,13 @@ pub fn mount_of(path: &Path) -> std::io::Result<Option<Mount>> {
 fn objection(path: &Path, top: &Directory, moving: bool) -> std::io::Result<Option<&'static str>> {
     let is_folder =
         |name: &std::ffi::OsStr| name.to_str().and_then(Identity::from_folder).is_some();
-    Ok(if path.canonicalize()?.iter().any(is_folder) {
+    let mount = mount_of(path)?;
+    let bound = mount.iter().flat_map(|mount| &mount.root);
+    Ok(if path.canonicalize()?.iter().chain(bound).any(is_folder) {
         Some("is inside a member")
     } else if !moving {
         None
-    } else if mount_of(path)?.is_some_and(|mount| mount.kind == "fuse.mergerfs") {
+    } else if mount.is_some_and(|mount| mount.kind == "fuse.mergerfs") {
         Some(
             "is a mergerfs pool, where removing a file also removes those that it hides; name the pool's branches",
         )

@@ -5,17 +5,18 @@ use std::cell::Cell;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::os::fd::IntoRawFd;
 
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::node::{Directory, Node, cannot};
+use super::node::{Directory, Node, cannot, changed};
 use super::report::Report;
 use super::{attributes, contents};
 
 pub struct Staging {
     top: Directory,
-    name: String,
+    pub name: String,
     directory: Directory,
     drafts: Cell<u64>,
 }
@@ -36,13 +37,17 @@ impl Staging {
     pub fn new(top: &Directory, name: &str) -> io::Result<Self> {
         rustix::fs::mkdirat(top, name, Mode::RWXU)?;
         let node = top.get(name)?;
+        let directory = node.enter()?;
+        if node.stat.owner.0 != rustix::process::geteuid().as_raw() {
+            return Err(changed());
+        }
         // The drafts must not inherit what the top passes on.
-        match rustix::fs::lremovexattr(node.path(), attributes::DEFAULT_ACL) {
+        match rustix::fs::lremovexattr(directory.path(""), attributes::DEFAULT_ACL) {
             Err(Errno::NODATA) => {}
             removed => removed?,
         }
-        attributes::set_mode(&node.path(), 0o700)?;
-        Ok(Self { top: top.clone(), name: name.into(), directory: node.enter()?, drafts: 0.into() })
+        attributes::set_mode(&directory.path(""), 0o700)?;
+        Ok(Self { top: top.clone(), name: name.into(), directory, drafts: 0.into() })
     }
 
     pub fn remove(&self) -> io::Result<()> {
@@ -81,7 +86,15 @@ impl Staging {
         attributes::copy_owner(&from.stat, &path)?;
         if let Some(file) = file {
             contents::copy(&from.read()?, &file, from.stat.size, |bytes| report.advance(bytes))?;
+            close(file).map_err(cannot("write its copy"))?;
         }
         attributes::copy_rest(from, &path, |name| report.dropped(name))
     }
+}
+
+/// With the writeback cache, only this tells of a write that has failed.
+fn close(file: File) -> io::Result<()> {
+    // SAFETY: the descriptor is open, and nothing else has it.
+    let closed = unsafe { libc::close(file.into_raw_fd()) };
+    if closed == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -22,6 +22,7 @@ pub struct Tree {
 pub struct Bounds {
     pub device: u64,
     pub volume: FileId,
+    pub passphrase: Option<FileId>,
     pub members: Vec<FileId>,
     pub sources: Vec<FileId>,
 }
@@ -30,6 +31,7 @@ pub struct Bounds {
 pub enum Excluded {
     Member,
     Volume,
+    Passphrase,
     Source,
     Filesystem,
 }
@@ -45,6 +47,8 @@ impl Tree {
         let is_folder = || node.name.to_str().and_then(Identity::from_folder).is_some();
         if stat.id == bounds.volume {
             Some(Excluded::Volume)
+        } else if bounds.passphrase == Some(stat.id) {
+            Some(Excluded::Passphrase)
         } else if bounds.sources.contains(&stat.id) {
             Some(Excluded::Source)
         } else if bounds.members.contains(&stat.id) || stat.is_directory() && is_folder() {

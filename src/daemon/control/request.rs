@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::code::Code;
 use crate::daemon::failure::Result;
+use crate::daemon::passphrase_file;
 use crate::exchange::Strategy;
 use crate::member::{Access, Address};
 use crate::pool::{self, Depth, Forecast, Pool, Replacement};
@@ -54,6 +55,7 @@ pub enum Request {
     Online(Address),
     /// What these changes would move: one, or several removals.
     Forecast(Vec<Request>),
+    PassphraseFile,
 }
 
 pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
@@ -91,6 +93,7 @@ pub fn execute(volume: &Volume, request: Request) -> Result<Value> {
         Request::Offline(member) => json!(volume.take_offline(&member)?),
         Request::Online(member) => json!(volume.pool().bring_online(&member)?),
         Request::Forecast(changes) => json!(forecast(volume.pool(), &changes)?),
+        Request::PassphraseFile => json!(passphrase_file::id()),
     })
 }
 
