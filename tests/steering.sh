@@ -51,6 +51,17 @@ test_a_member_that_is_offline_lets_go_of_its_disk_and_catches_up() {
     survives "disk3/m disk4/m" disk{1..4}/m
 }
 
+test_offline_always_leaves_enough_members_to_write() {
+    local member
+    mendfs mount --create --data 4 --parity 2 mnt d{1..6}
+    mendfs offline mnt d1
+    touch mnt/{1..100}
+    for member in d{2..6}; do mendfs offline mnt "$member" & done
+    wait
+    status_is '[.members[] | select(.state == "online")] | length == 4'
+    dd if=/dev/zero of=mnt/file count=1 conv=fsync status=none
+}
+
 # foretells COMMAND ARGUMENT...: its dry run changes nothing, and is right to within a third.
 foretells() {
     local before said written

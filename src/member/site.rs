@@ -26,7 +26,7 @@ pub struct Site {
 }
 
 /// What a volume records of a member's disk, to tell a deleted directory from one whose disk is
-/// absent. It is empty for a bucket.
+/// absent. A bucket has no mount point.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Home {
     pub mount_point: OsString,

@@ -115,8 +115,12 @@ impl Visit {
         leftovers: &[Name],
     ) -> Result<MemberRecord> {
         let probe = self.probe.clone().map_err(|error| Error::member(&self.address, error))?;
-        if probe.contents != Contents::Vacant && self.unused(settings, leftovers) != Some(identity)
-        {
+        // Another volume's member is not even opened, since that may write to it.
+        let is_begun = || {
+            self.holds(identity.volume).is_some()
+                && self.unused(settings, leftovers) == Some(identity)
+        };
+        if probe.contents != Contents::Vacant && !is_begun() {
             return Err(Error::Refused(format!(
                 "{}; a new member must be empty, so it is left alone",
                 self.describe()

@@ -9,6 +9,7 @@ impl Pool {
     /// It is refused if some data could then not be read, or none be written.
     pub fn take_offline(&self, address: &Address) -> Result<()> {
         self.prober.probe(Depth::Quick);
+        self.prober.finish_listings();
         let (member, members) = (self.member_at(address)?, self.members());
         let needs_it = |segment: &Segment| {
             let (lacking, index) = (members.lacking(segment), segment.index_on(member.id));

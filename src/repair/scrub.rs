@@ -74,6 +74,7 @@ impl Job<'_> {
             self.progress.end(Task::Scrub);
         }
         let spares_buckets = spares_buckets && !tally.asked;
+        tally.is_thorough &= !spares_buckets;
         let catalog = &self.pool.catalog;
         let end = *tally.end.get_or_insert_with(|| catalog.next_id());
         let left = || catalog.range(from..end).map(|segment| (segment.id(), segment.raw_bytes()));

@@ -62,6 +62,7 @@ impl Volume {
 
     /// Lets go of a member's disk. What is on its way there is saved first.
     pub fn take_offline(&self, address: &Address) -> Result<()> {
+        let _one_job = self.working.lock();
         self.fs.store().checkpoint()?;
         self.pool().take_offline(address)?;
         Ok(self.fs.store().checkpoint()?)

@@ -229,7 +229,12 @@ impl Ballast {
     /// They are no longer counted, so after a failure all are counted again.
     fn delete(&self, numbers: &[u32]) -> Result<()> {
         let keys: Vec<_> = numbers.iter().map(|&number| key(number)).collect();
-        self.folder.delete(&keys).inspect_err(|_| self.state.lock().pieces = None)
+        self.folder.delete(&keys).inspect_err(|_| self.forget())
+    }
+
+    /// Has the pieces listed again.
+    pub fn forget(&self) {
+        self.state.lock().pieces = None;
     }
 
     fn count(&self) -> Result<()> {

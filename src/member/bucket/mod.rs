@@ -27,6 +27,7 @@ use object_store::{PutPayload, PutPayloadMut};
 use parking_lot::Mutex;
 
 use super::shard::{FRAME, HEADER, MAX_SEGMENT};
+use super::site::Location;
 use super::{
     Access, Address, Contents, Error, Identity, JournalId, Label, MAX_WHOLE, Member, Name,
     PAGE_NAMES, Page, Probe, SegmentId,
@@ -72,9 +73,13 @@ impl Bucket {
     fn with(settings: Settings, bucket: &str, prefix: &str) -> Result<Self> {
         // Each bucket may have a quota of its own.
         let device = checksum(settings.bucket.as_bytes()).into();
+        // The address does not say which store is meant, and an empty prefix in another is no loss.
+        let filesystem = format!("{}/{}", settings.endpoint, settings.bucket);
+        let location = Some(Location { filesystem, path: format!("/{prefix}").into() });
+        let home = Home { location, ..Home::default() };
         Ok(Self {
             address: Address::Bucket { bucket: bucket.into(), prefix: prefix.into() },
-            site: Site { host: settings.endpoint.clone(), device, ..Site::default() },
+            site: Site { host: settings.endpoint.clone(), device, home, ..Site::default() },
             provider: settings.provider,
             quota: Quota::of(&settings.endpoint, &settings.bucket),
             store: Store::new(settings, prefix)?,

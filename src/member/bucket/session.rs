@@ -170,8 +170,12 @@ impl Session {
 
     /// Proves that no other mount had claimed the member when this call began.
     pub fn confirm(&self) -> Result<()> {
-        if self.trusts_lease()? && self.ours(&self.look()?)?.lease != Lease::Knocked {
-            return Ok(());
+        if self.trusts_lease()? {
+            if self.ours(&self.look()?)?.lease != Lease::Knocked {
+                return Ok(());
+            }
+            // At the quota, the knock has taken its room from the ballast.
+            self.ballast.forget();
         }
         self.change(|_| ())
     }
@@ -179,13 +183,14 @@ impl Session {
     /// Lets the next mount in at once. Nothing can be written afterwards.
     pub fn release(&self) -> Result<()> {
         let _turn = self.take_turn()?;
-        if self.state.lock().claim.take().is_none() {
+        if self.state.lock().claim.is_none() {
             return Ok(());
         }
         match self.swap(|old| Ok(Head { writer: None, ..self.ours(old)?.clone() })) {
-            Ok(_) | Err(Error::Fenced | Error::Missing) => Ok(()),
-            Err(error) => Err(error),
+            Ok(_) | Err(Error::Fenced | Error::Missing) => self.state.lock().claim = None,
+            Err(error) => return Err(error),
         }
+        Ok(())
     }
 
     fn claimed(&self) -> Result<Claim> {

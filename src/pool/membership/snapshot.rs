@@ -142,7 +142,6 @@ impl Members {
     /// only if it gets all its shards: or else, once they were back, fewer than m losses could
     /// take files that were safe before. `spared` counts as out.
     pub fn check_writable(&self, spared: Option<MemberId>) -> Result<()> {
-        self.check_enough()?;
         let (mut online, mut missed) = (0, 0);
         for member in self.voters() {
             if member.state() == State::Online && Some(member.id) != spared {
@@ -151,7 +150,9 @@ impl Members {
                 missed += 1;
             }
         }
-        if missed <= self.code.parity() || online >= self.code.shards() {
+        if online < self.code.data() {
+            return Err(self.too_few(online, self.code.data()));
+        } else if missed <= self.code.parity() || online >= self.code.shards() {
             return Ok(());
         }
         Err(self.full_or(online, self.code.shards(), format!(
