@@ -4,8 +4,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::{
-    Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, Notifier, Owner, ReplyAttr,
-    ReplyCreate, ReplyEntry, ReplyOpen,
+    FileHandle, FopenFlags, Generation, INodeNo, InitFlags, Notifier, Owner, ReplyAttr,
+    ReplyCreate, ReplyEntry,
 };
 
 use super::caller::Caller;
@@ -95,12 +95,15 @@ impl Context {
         self.attr(ino, self.changed(self.fs().set_attributes(ino, changes)), reply);
     }
 
-    /// Only a refused `open` keeps a program from filling the kernel's cache with pages that cannot
-    /// be saved. But asking costs a call, and once the kernel is told not to, it never does again.
-    pub fn must_see_opens(&self) -> bool {
+    /// Whether to tell the kernel not to ask before it opens a file, which it then never does again.
+    /// That saves two calls, but only a refused `open` keeps a program from filling the kernel's
+    /// cache with pages that cannot be saved.
+    pub fn skips_opens(&self) -> bool {
         let cannot_write = !self.volume.fs.store().is_writer() && !self.options.read_only;
         let has_snapshots = self.fs().store().snapshots().are_used();
-        cannot_write || self.options.writeback_cache || (has_snapshots && !self.options.read_only)
+        let must_refuse = cannot_write || (has_snapshots && !self.options.read_only);
+        self.granted.wait().contains(InitFlags::FUSE_NO_OPEN_SUPPORT)
+            && !(must_refuse || self.options.writeback_cache)
     }
 
     /// For an `open` for writing that the kernel asks about.
@@ -109,15 +112,6 @@ impl Context {
             return Err(crate::pool::Error::ReadOnly.into());
         }
         self.fs().attributes(ino)?.protection.check(appends)
-    }
-
-    /// Where the kernel can, it is told once that it need not ask to open anything.
-    pub fn opened(&self, unneeded: InitFlags, flags: FopenFlags, reply: ReplyOpen) {
-        if self.granted.wait().contains(unneeded) {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(HANDLE, flags)
-        }
     }
 
     /// How long the kernel may keep an inode, or the absence of one. It cannot be told to drop

@@ -267,6 +267,10 @@ impl fuser::Filesystem for Operations {
         reply: ReplyCreate,
     ) {
         self.0.run_with(name.as_bytes(), move |this, name| {
+            // The kernel then makes files with MKNOD, and has none to release.
+            if this.skips_opens() {
+                return reply.error(Errno::ENOSYS);
+            }
             this.created(
                 this.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() }),
                 reply,
@@ -345,17 +349,20 @@ impl fuser::Filesystem for Operations {
                 && let Err(error) = this.check_open(Ino(ino.0), flags.0 & libc::O_APPEND != 0)
             {
                 reply.error(errno(error));
-            } else if this.must_see_opens() {
-                reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
+            } else if this.skips_opens() {
+                reply.error(Errno::ENOSYS);
             } else {
-                this.opened(InitFlags::FUSE_NO_OPEN_SUPPORT, FopenFlags::FOPEN_KEEP_CACHE, reply);
+                reply.opened(HANDLE, FopenFlags::FOPEN_KEEP_CACHE);
             }
         });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let this = self.0.context();
-        this.opened(InitFlags::FUSE_NO_OPENDIR_SUPPORT, FopenFlags::empty(), reply);
+        if self.0.context().granted.wait().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+            reply.error(Errno::ENOSYS);
+        } else {
+            reply.opened(HANDLE, FopenFlags::empty());
+        }
     }
 
     fn read(

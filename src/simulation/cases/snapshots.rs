@@ -72,7 +72,9 @@ fn nodes_that_move_between_a_tree_and_its_root_are_found_after_a_crash() {
             .for_each(|it| world.fs().unlink(Ino::ROOT, format!("file-{it}").as_bytes()).unwrap());
         world.volume().close().unwrap();
         world.restart();
-        assert!(world.fs().store().nodes().iter().all(|it| it.0.span.segment != shared.id()));
+        let mut left = world.fs().store().nodes();
+        left.retain(|it| it.0.span.segment == shared.id());
+        assert!(left.is_empty(), "the live tree still needs the segment for {left:?}");
         let top = Ino::top_of(world.fs().find_snapshot("kept").unwrap());
         assert!(Model::at(world.fs(), top).unwrap() == model);
     });
