@@ -157,13 +157,14 @@ test_a_volume_with_every_feature_opens_whole_and_is_rebuilt() {
     local name
     unpack 1-features
     export MENDFS_PASSPHRASE_FILE=passphrase
+    status_is '.compression_ratio > 1.5' d{1..3}
     opens_whole_and_is_changed d{1..3}
     rm -r d1
     mendfs repair d{1..3}
     rm -r d2
     mendfs mount -o ro mnt d{1..3}
     unchanged
-    status_is '.encrypted and .settings.compression == "zstd" and .snapshots == 3 and .compression_ratio > 1.5'
+    status_is '.encrypted and .settings.compression == "zstd" and .snapshots == 3'
     for name in first second; do
         describe "mnt/.snapshots/$name" | diff "described-$name" - || fail "the snapshot $name has changed"
     done
