@@ -151,8 +151,12 @@ impl Membership {
             member.queue.is_some() || !state.is_readable(),
             "a member without a queue is in use"
         );
+        let fails = member.state().is_readable()
+            && matches!(standing, Standing::Failing(_) | Standing::Absent(_));
         let old = self.change(member, |member| {
-            if member.standing == Standing::Released && standing != Standing::Unprobed {
+            // A call that was under way says no more than the probe which has found the cause.
+            let is_stale = fails && member.state() == State::Lost;
+            if is_stale || member.standing == Standing::Released && standing != Standing::Unprobed {
                 return None;
             }
             if member.state().is_readable() != state.is_readable() {

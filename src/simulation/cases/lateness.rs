@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Fault, World, has, in_a_world, shards};
 use crate::member::queue::DEADLINE;
-use crate::pool::{Error, Pool, Settings, State};
+use crate::pool::{Depth, Error, Pool, Settings, State};
 use crate::system::clock::Clock;
 
 const MINUTES: Duration = Duration::from_secs(600);
@@ -130,5 +130,17 @@ fn a_rollback_passes_no_member_that_is_locked() {
         assert!(world.open_again().doubt.is_none());
         let settings = Settings { accept_rollback: true, ..world.settings() };
         assert!(matches!(Pool::open(settings, &world.addresses()), Err(Error::Member { .. })));
+    });
+}
+
+#[test]
+fn a_write_that_fails_late_does_not_hide_a_loss() {
+    in_a_world(2, 1, |world| {
+        let pool = world.volume().pool();
+        let seen = pool.members().all()[0].clone();
+        world.disks[0].wipe();
+        pool.prober.probe(Depth::Quick);
+        pool.membership.write_failed(&seen, crate::member::Error::Missing);
+        assert_eq!(pool.members().count(State::Lost), 1);
     });
 }
