@@ -19,6 +19,7 @@ mkdir -p "$root/etc/mendfs"
 share=$root/usr/share
 "$binary" man-pages "$share/man"
 gzip -9nf "$share"/man/man1/mendfs*.1 "$share"/man/man8/mount.mendfs.8
+install -D -m 644 -t "$share/doc/mendfs" "$project/README.md"
 install -D -m 644 -t "$share/doc/mendfs/docs" "$project"/docs/*.*
 install -D -m 644 -t "$share/mendfs/prometheus" "$project/packaging/prometheus/alerts.yml"
 
