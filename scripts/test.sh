@@ -35,6 +35,6 @@ sudo=()
 ((EUID == 0)) || sudo=(sudo "--preserve-env=HOME,XDG_CACHE_HOME,CARGO_TARGET_DIR" env "PATH=$PATH")
 for file in tests/*.sh; do
     [[ $file == tests/lib.sh ]] || "$file" --list | sed "s|^|$file |"
-done | "${sudo[@]}" xargs --max-args 2 --max-procs "${JOBS:-4}" env
+done | "${sudo[@]}" xargs --max-args 2 --max-procs "${JOBS:-6}" env
 
 step "All passed"

@@ -7,7 +7,7 @@ source "$(dirname "$0")/lib/disks.sh"
 
 test_settings_are_kept_and_a_flag_wins() {
     filled 4M d{1..3}
-    same "$(mendfs set mnt | xargs)" "compression=off snapshots=off repair-rate=off scrub-interval=30d"
+    same "$(mendfs set mnt | xargs)" "compression=off snapshots=off repair-rate=off scrub-interval=30d scrub-buckets=off"
     exits 2 mendfs set mnt repair-rate=5MiB scrub-interval=soon
     exits 2 mendfs set mnt colour=red
     mendfs set mnt "Repair-Rate = 20 MiB/s" $'scrub-interval=1s\r'

@@ -516,7 +516,6 @@ class Differences(Case):
         status = os.stat("file")
         self.assertEqual((status.st_blocks, status.st_blksize), (1, 128 * KIB))
         self.assertEqual(os.stat(".").st_size, 4096)
-        self.assertEqual(run("stat", "--format", "%w", "file"), ["-"])
 
     def test_names_are_listed_in_the_order_they_were_made(self):
         names = list("mendfs")

@@ -50,7 +50,7 @@ fn nodes_that_move_between_a_tree_and_its_root_are_found_after_a_crash() {
     with_features(Features::default(), |world| {
         world.options.limits = Limits { node_bytes: 256, ..Limits::default() };
         world.reopen().unwrap();
-        (0..100).for_each(|number| world.put(&format!("file-{number}"), 10).unwrap());
+        (0..100).for_each(|number| world.put(&format!("file-{number}"), 0).unwrap());
         let model = Model::of(world.fs()).unwrap();
         world.fs().take_snapshot(Some("kept"), None).unwrap();
         world.put("later", 10).unwrap();
