@@ -124,7 +124,7 @@ test_a_volume_spans_providers_and_outlives_one() {
         AWS_SECRET_ACCESS_KEY=$MENDFS_S3_A_SECRET_ACCESS_KEY delete_prefix 2
     mendfs mount mnt s3://a/1
     same "$(status '[.members[].state] | join(" ")')" "online offline online"
-    mendfs replace mnt s3://b/2
+    mendfs replace mnt s3://b/2 s3://b/2
     is_healthy
 }
 
