@@ -145,6 +145,7 @@ step_reboot() {
 }
 
 step_power() {
+    guest mount_at_boot
     echo write_synced >&"$commands"
     await "synced $SYNCED_WRITES" >/dev/null || fail "the synced writes have ended"
     cut_power

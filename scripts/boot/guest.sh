@@ -138,6 +138,12 @@ booted_after_cut() {
     for volume in "${VOLUMES[@]}"; do mendfs scrub "/srv/$volume"; done
 }
 
+# From the next boot on, /srv/pool does not wait for its first access. That is the guide's line.
+mount_at_boot() {
+    sed -i 's/x-systemd.automount,//' /etc/fstab
+    sync /etc/fstab /etc
+}
+
 # wait_for_disk DISK TIME: at the boots to come.
 wait_for_disk() {
     sed -i "/^LABEL=disk$1 /s/device-timeout=[^ ]*/device-timeout=$2/" /etc/fstab
