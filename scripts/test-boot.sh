@@ -38,7 +38,7 @@ pack() {
     local package=$ready
     [[ $package == *.deb ]] || package=$(scripts/package.sh ${ready:+"$ready"})
     cp "$package" "$scratch/mendfs.deb"
-    tar --create --file "$scratch/payload" scripts/boot tests/lib.sh --directory "$scratch" mendfs.deb
+    tar --create --file "$scratch/payload" tests/guest tests/lib.sh --directory "$scratch" mendfs.deb
 }
 
 disk_device() {
@@ -90,7 +90,7 @@ await() {
     done
 }
 
-# ask COMMAND...: runs a function of scripts/boot/guest.sh.
+# ask COMMAND...: runs a function of tests/guest/guest.sh.
 ask() {
     echo "$*" >&"$commands"
     await "@done 0"
@@ -196,7 +196,7 @@ scratch=$(mktemp -d) qemu=
 trap clean_up EXIT
 
 announce "Image and package"
-image=$(nice scripts/boot/image.sh)
+image=$(nice tests/guest/image.sh)
 pack
 cp --sparse=always "$image/root" "$scratch"
 for disk in {1..6}; do mkfs.ext4 -q -L "disk$disk" "$scratch/disk$disk" 512M >/dev/null; done

@@ -9,16 +9,16 @@ step() {
 }
 
 step "Tools"
-tools=$(scripts/setup.sh)
+tools=$(tests/tools/setup.sh)
 export PATH=$tools/bin:$tools/python/bin:$PATH
-mapfile -t shell_files < <(grep -rlE '^(#!.*[ /](ba)?sh$|# shellcheck shell=)' .ci packaging scripts tests)
+mapfile -t shell_files < <(grep -rlE '^(#!.*[ /](ba)?sh$|# shellcheck shell=)' .ci benches packaging scripts tests)
 
 step "Linters"
 cargo fmt --check
 shellcheck --external-sources "${shell_files[@]}"
-ruff check --no-cache scripts tests
-ruff format --no-cache --check scripts tests
-PYTHONPATH=$tools/python python3 -m mypy --strict --cache-dir /dev/null scripts
+ruff check --no-cache benches scripts tests
+ruff format --no-cache --check benches scripts tests
+PYTHONPATH=$tools/python python3 -m mypy --strict --cache-dir /dev/null benches scripts
 scripts/layers.py
 scripts/test-alerts.sh
 cargo clippy --locked --all-targets -- --deny warnings

@@ -20,7 +20,11 @@ pub struct Tables {
 }
 
 impl Isal {
-    pub fn load(path: &str) -> Result<Self, String> {
+    pub fn load(path: &str, only_avx2: bool) -> Result<Self, String> {
+        let [init_tables, encode_data, crc32_iscsi] = match only_avx2 {
+            true => [c"ec_init_tables_base", c"ec_encode_data_avx2", c"crc32_iscsi_by8_02"],
+            false => [c"ec_init_tables", c"ec_encode_data", c"crc32_iscsi"],
+        };
         let c_path = CString::new(path).map_err(|error| error.to_string())?;
         // SAFETY: the path is a C string, and each field has the type that ISA-L's headers give.
         unsafe {
@@ -31,9 +35,9 @@ impl Isal {
             Ok(Self {
                 cauchy_matrix: function(library, c"gf_gen_cauchy1_matrix")?,
                 invert_matrix: function(library, c"gf_invert_matrix")?,
-                init_tables: function(library, c"ec_init_tables")?,
-                encode_data: function(library, c"ec_encode_data")?,
-                crc32_iscsi: function(library, c"crc32_iscsi")?,
+                init_tables: function(library, init_tables)?,
+                encode_data: function(library, encode_data)?,
+                crc32_iscsi: function(library, crc32_iscsi)?,
             })
         }
     }

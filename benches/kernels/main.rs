@@ -1,9 +1,17 @@
-//! The coding kernels beside ISA-L, on one core. Run it with `scripts/bench-kernels.sh`.
+//! The coding kernels beside ISA-L, on one core. Run it with `benches/run.sh kernels`.
 //!
 //! Each side works as it would in use. mendfs goes row by row, with a new matrix for each, over
 //! frames: blocks that a checksum pushes out of alignment. ISA-L gets whole aligned shards and one
 //! matrix. Both checksum every block of every shard. Only data bytes count, and each figure is the
 //! median of samples in which the two take turns.
+
+/// Shadows the standard macro, so that `--avx2` hides GFNI from the choice of a kernel.
+#[cfg(target_arch = "x86_64")]
+macro_rules! is_x86_feature_detected {
+    ($feature:tt) => {
+        std::is_x86_feature_detected!($feature) && !($feature == "gfni" && crate::only_avx2())
+    };
+}
 
 // The module is private to the library, and this program needs only a part of it.
 #[allow(dead_code, unused_imports)]
@@ -34,12 +42,16 @@ enum Job {
 
 type Side<'a> = &'a dyn Fn(Job, &mut Memory);
 
+fn only_avx2() -> bool {
+    std::env::args().any(|argument| argument == "--avx2")
+}
+
 fn main() -> ExitCode {
     let library = std::env::var("ISAL_LIBRARY").map_err(|error| format!("ISAL_LIBRARY: {error}"));
-    let isal = match library.and_then(|path| Isal::load(&path)) {
+    let isal = match library.and_then(|path| Isal::load(&path, only_avx2())) {
         Ok(isal) => isal,
         Err(cause) => {
-            eprintln!("cannot load ISA-L ({cause}); run scripts/bench-kernels.sh, which builds it");
+            eprintln!("cannot load ISA-L ({cause}); run benches/run.sh kernels, which builds it");
             return ExitCode::FAILURE;
         }
     };

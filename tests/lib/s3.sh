@@ -8,7 +8,7 @@ export AWS_SECRET_ACCESS_KEY=secret-of-the-tests
 # shellcheck disable=SC2034,SC2154 # The tests use $store, and lib.sh sets $project.
 start_store() {
     mkdir store
-    "$project/scripts/s3-server.sh" run "$PWD/store" >store.log 2>&1 &
+    "$project/tests/tools/s3-server.sh" run "$PWD/store" >store.log 2>&1 &
     store=$!
     eventually s3 ready --request PUT --data yes
 }

@@ -24,7 +24,7 @@ static SERVER: LazyLock<std::result::Result<(PathBuf, Child), String>> = LazyLoc
 
 fn start() -> std::result::Result<(PathBuf, Child), String> {
     let mut script =
-        Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("scripts/s3-server.sh"));
+        Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/tools/s3-server.sh"));
     script.arg("scratch").env("AWS_ACCESS_KEY_ID", KEY_ID).env("AWS_SECRET_ACCESS_KEY", SECRET);
     let mut child =
         script.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();

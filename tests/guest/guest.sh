@@ -6,8 +6,8 @@
 export MENDFS=/usr/bin/mendfs TEST_SECONDS=600
 # shellcheck source=tests/lib.sh
 source "$(dirname "$0")/../../tests/lib.sh"
-# shellcheck source=scripts/boot/sharing.sh
-source "$project/scripts/boot/sharing.sh"
+# shellcheck source=tests/guest/sharing.sh
+source "$project/tests/guest/sharing.sh"
 
 readonly VOLUMES=(pool vault)
 
@@ -102,7 +102,7 @@ write_unsynced() {
 }
 
 write_synced() {
-    "$project/scripts/boot/synced.py" write "${VOLUMES[@]/#//srv/}"
+    "$project/tests/guest/synced.py" write "${VOLUMES[@]/#//srv/}"
 }
 
 # The boot has ended, and everything came up at the first try.
@@ -133,7 +133,7 @@ booted_whole() {
 booted_after_cut() {
     local volume
     booted
-    "$project/scripts/boot/synced.py" check --rounds "$1" "${VOLUMES[@]/#//srv/}"
+    "$project/tests/guest/synced.py" check --rounds "$1" "${VOLUMES[@]/#//srv/}"
     whole
     for volume in "${VOLUMES[@]}"; do mendfs scrub "/srv/$volume"; done
 }

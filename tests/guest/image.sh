@@ -14,7 +14,7 @@ recipe=$(cat image.sh agent.service | sha1sum)
 image=${XDG_CACHE_HOME:-$HOME/.cache}/mendfs/guest-$release-${recipe::12}
 
 build() {
-    ../packages.sh mmdebstrap e2fsprogs
+    ../tools/packages.sh mmdebstrap e2fsprogs
     mkdir -p "${image%/*}"
     draft=$(mktemp -d "$image.XXXXXX")
     trap 'rm -rf --one-file-system "$draft"' EXIT

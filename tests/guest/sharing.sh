@@ -55,7 +55,7 @@ nfs_works() {
 
 # handles save|check: through each client.
 handles() {
-    "$project/scripts/boot/handles.py" "$1" "${CLIENTS[@]/#//mnt/}" --valid "${KEPT[@]}" --stale "${GONE[@]}"
+    "$project/tests/guest/handles.py" "$1" "${CLIENTS[@]/#//mnt/}" --valid "${KEPT[@]}" --stale "${GONE[@]}"
 }
 
 # To open a directory by its handle, the client looks for each ancestor in a listing, unless it has

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Measures repair among shard servers: bytes by the kernel's interface counters, and time.
 #
-#   scripts/bench-repair.sh [--out DIRECTORY] [K+M]...        (4+2, 4+3 and 10+4 by default)
+#   benches/run.sh traffic [--out DIRECTORY] [K+M]...        (4+2, 4+3 and 10+4 by default)
 #
 # Each server and the mount have a network namespace of their own, and the same rate-limited link
 # to one switch. For every r up to M it wipes r servers, and repairs them with each strategy. It
@@ -17,14 +17,14 @@
 set -euo pipefail
 export LC_ALL=C
 
-scripts=$(dirname "$(realpath "$0")")
+here=$(dirname "$(realpath "$0")")
 : "${MBIT:=100}" "${MTU:=9000}" "${SHARE_MIB:=16}"
 
-fail() { echo "bench-repair: $*" >&2 && exit 1; }
-usage() { echo "usage: $0 [--out DIRECTORY] [K+M]...; $*" >&2 && exit 2; }
+fail() { echo "traffic: $*" >&2 && exit 1; }
+usage() { echo "usage: benches/run.sh traffic [--out DIRECTORY] [K+M]...; $*" >&2 && exit 2; }
 
 main() {
-    local out=$scripts/../target/bench-repair code setting tool
+    local out=$here/../../target/bench-repair code setting tool
     if [[ ${1:-} == --out ]]; then
         (($# >= 2)) || usage "--out needs a directory"
         out=$2 && shift 2
@@ -41,8 +41,8 @@ main() {
         command -v "$tool" >/dev/null || fail "install $tool"
     done
     if [[ -z ${MENDFS:-} ]]; then
-        cargo build --release --locked --manifest-path "$scripts/../Cargo.toml"
-        MENDFS=${CARGO_TARGET_DIR:-$scripts/../target}/release/mendfs
+        cargo build --release --locked --manifest-path "$here/../../Cargo.toml"
+        MENDFS=${CARGO_TARGET_DIR:-$here/../../target}/release/mendfs
     fi
     export MENDFS MBIT MTU SHARE_MIB
 
@@ -51,7 +51,7 @@ main() {
         unshare --net --mount "$0" --inside "${code%+*}" "${code#*+}" >"$out/$code.partial"
         mv -- "$out/$code.partial" "$out/$code.jsonl"
     done
-    python3 "$scripts/repair_report.py" --svg "$out/repair-traffic.svg" -- "$out"/*.jsonl
+    python3 "$here/report.py" --svg "$out/repair-traffic.svg" -- "$out"/*.jsonl
 }
 
 # Starts a command in a new network namespace, and sets `host` to its process.

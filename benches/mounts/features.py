@@ -111,7 +111,7 @@ def memory(settings: Namespace) -> None:
             figures = sequential(peer, file)
             peer.remount()
             table.add(peer.name, figures | {"Random 4K reads a second": file.random_rate("read")})
-    print("Random bytes. Goals: encrypted 0.8 of plain and over gocryptfs; compressed 0.9\n")
+    print("Random bytes\n")
     table.print(*ratios)
 
     table, text = Table(), prose()
@@ -130,7 +130,7 @@ def disks(settings: Namespace) -> None:
     for kind in turns(settings, (PlainOnPlatters, EncryptedOnPlatters)):
         with kind(settings.scratch) as peer:
             table.add(peer.name, sequential(peer, LargeFile(peer.root / "large", settings.mib)))
-    print(f"Readahead of {Platters.readahead_kib} KiB. Goal: 0.95\n")
+    print(f"Readahead of {Platters.readahead_kib} KiB\n")
     table.print(("encrypted", "plain"))
 
 
@@ -176,7 +176,7 @@ def footprint(settings: Namespace) -> None:
         usage = run("btrfs", "filesystem", "df", "--raw", btrfs.root)
         used = sum(map(int, re.findall(r"(?m)^(?:Data|Metadata),.* used=(\d+)", usage)))
         table.add("btrfs", dict.fromkeys(table.rows(), used / (1 << 20)))
-    print(f"{sum(map(size, trees)) / (1 << 20):,.1f} MiB of files. Goal: 1.15 without parity\n")
+    print(f"{sum(map(size, trees)) / (1 << 20):,.1f} MiB of files\n")
     table.print(("mendfs", "btrfs"))
 
 
@@ -251,7 +251,6 @@ def snapshots(settings: Namespace) -> None:
             mendfs.unmount()
         for mendfs in turns(settings, (none, many)):
             table.add(mendfs.name, mendfs.costs(settings.mib))
-    print("Goal: at most 1.2, but for `snapshot list`\n")
     table.print((many.name, none.name))
 
     table = Table()

@@ -32,7 +32,7 @@ install() {
 }
 
 require() {
-    [[ -x $weed ]] || fail "the S3 server of the tests is not installed; run scripts/s3-server.sh install"
+    [[ -x $weed ]] || fail "the S3 server of the tests is not installed; run tests/tools/s3-server.sh install"
 }
 
 scratch() {

@@ -1,4 +1,4 @@
-"""Measures mendfs beside its peers. Run it through scripts/bench.sh."""
+"""Measures mendfs beside its peers. Run it through benches/run.sh."""
 
 import argparse
 import inspect
@@ -39,14 +39,18 @@ EXPERIMENTS = {
     )
 }
 GROUPS = {"features": [part.__name__ for part in features.PARTS]}
+OTHERS = """
+each alone, with options of its own:
+  kernels   Coding beside ISA-L.
+  traffic   Repair among shard servers, counted on the wire."""
 
 
 def main() -> None:
     listing = [f"  {name:9} {inspect.getdoc(it)}" for name, it in EXPERIMENTS.items()]
     listing += [f"  {name:9} Short for: {' '.join(parts)}" for name, parts in GROUPS.items()]
     parser = argparse.ArgumentParser(
-        prog="bench.sh",
-        epilog="\n".join(["experiments (all by default):", *listing]),
+        prog="benches/run.sh",
+        epilog="\n".join(["experiments (all by default):", *listing, OTHERS]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--scratch", type=Path, required=True, help=argparse.SUPPRESS)

@@ -1,4 +1,4 @@
-"""Turns the samples of bench-repair.sh into a table and a chart, and checks the targets."""
+"""Turns the samples of run.sh into a table and a chart, and checks the targets."""
 
 import argparse
 import json
@@ -191,14 +191,14 @@ def chart(samples: list[Sample]) -> Iterator[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--svg", type=Path, required=True, help="where to write the chart")
-    parser.add_argument("samples", type=Path, nargs="+", help="files from bench-repair.sh")
+    parser.add_argument("samples", type=Path, nargs="+", help="files from run.sh")
     args = parser.parse_args()
     try:
         lines = [line for path in args.samples for line in path.read_text().splitlines()]
         samples = sorted(map(Sample.parse, lines), key=lambda s: s.case)
         args.svg.write_text("\n".join(chart(samples)) + "\n")
     except (OSError, ValueError, KeyError) as error:
-        sys.exit(f"cannot report on the samples: {error!r}; run bench-repair.sh again")
+        sys.exit(f"cannot report on the samples: {error!r}; run run.sh again")
     print("\n".join(table(samples)))
     missed = list(misses(samples))
     for miss in missed:
