@@ -119,7 +119,8 @@ test_a_volume_spans_providers_and_outlives_one() {
     mendfs unmount mnt
 
     # Where another store has nothing under that name, the member is away and not lost.
-    export MENDFS_S3_B_SECRET_ACCESS_KEY=$MENDFS_S3_A_SECRET_ACCESS_KEY MENDFS_S3_B_ENDPOINT_URL=$MENDFS_S3_A_ENDPOINT_URL
+    export MENDFS_S3_B_SECRET_ACCESS_KEY=${MENDFS_S3_A_SECRET_ACCESS_KEY:?}
+    export MENDFS_S3_B_ENDPOINT_URL=${MENDFS_S3_A_ENDPOINT_URL:?}
     AWS_ENDPOINT_URL=http://127.0.0.1:8333 AWS_ACCESS_KEY_ID=$MENDFS_S3_A_ACCESS_KEY_ID \
         AWS_SECRET_ACCESS_KEY=$MENDFS_S3_A_SECRET_ACCESS_KEY delete_prefix 2
     mendfs mount mnt s3://a/1
