@@ -49,7 +49,7 @@ pub fn prepare(typed: &Path, named: &[Address], may_be_missing: bool) -> Result<
         ))),
         Err(error) if error.kind() == io::ErrorKind::NotFound && may_be_missing => Ok(point),
         Err(error) => Err(Failure::new(format!(
-            "cannot use the mount point {}: {error}; make it, or pass --create",
+            "cannot use the mount point {}: {error}; make it, or pass --create to `mendfs mount`",
             point.display()
         ))),
     }
