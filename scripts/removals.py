@@ -16,29 +16,29 @@ PROJECT = Path(__file__).resolve().parent.parent
 
 # What is taken out, its file, the expression, and what stands in for it.
 REMOVALS = [
-    ("sync of a journal", "member/directory/folder.rs", "        file.sync()?", "()"),
+    ("sync of a journal", "member/directory/folder/mod.rs", "        file.sync()?", "()"),
     (
         "sync of a new journal's folder",
-        "member/directory/folder.rs",
+        "member/directory/folder/mod.rs",
         "self.disk.sync_directory(&self.path)?",
         "()",
     ),
-    ("sync of a draft", "member/directory/folder.rs", "self.sync()?", "()"),
+    ("sync of a draft", "member/directory/folder/draft.rs", "self.sync()?", "()"),
     (
         "sync after a rename",
-        "member/directory/folder.rs",
+        "member/directory/folder/draft.rs",
         "disk.sync_directory(self.path())?",
         "()",
     ),
     (
         "sync of a subfolder",
-        "member/directory/folder.rs",
+        "member/directory/folder/draft.rs",
         "disk.sync_directory(&self.path.join(subfolder.name()))?",
         "()",
     ),
     (
         "sync of the way to a subfolder",
-        "member/directory/folder.rs",
+        "member/directory/folder/draft.rs",
         "self.durable.lock().contains(&subfolder)",
         "true",
     ),
