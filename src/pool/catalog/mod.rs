@@ -4,6 +4,9 @@
 //! for as long as anyone holds its `Arc`: a reader, a writer, or the catalog itself on behalf of a
 //! root that is still the newest.
 
+mod garbage;
+mod marks;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
@@ -13,7 +16,7 @@ use parking_lot::RwLock;
 
 use super::groups::{Group, Groups};
 use super::segment::{Segment, SegmentClass};
-use crate::code::{MAX_SHARDS, ShardIndex};
+use crate::code::ShardIndex;
 use crate::member::{JournalId, MemberId, Name, SegmentId};
 
 /// The most segments or names that are looked at before the lock is let go.
@@ -142,75 +145,6 @@ impl Catalog {
         self.stored_bytes().into_keys().collect()
     }
 
-    /// Has repair try every segment again.
-    pub fn retry_unrecoverable(&self) {
-        self.select(Segment::is_unrecoverable).for_each(|it| self.set_unrecoverable(&it, false));
-    }
-
-    pub fn set_unrecoverable(&self, segment: &Segment, unrecoverable: bool) {
-        self.mark(segment, |it| it.set_unrecoverable(unrecoverable));
-    }
-
-    /// When the segment's repair was first held back: `now`, unless it has been before.
-    /// That is stored, so that remounting does not put a deadline off.
-    pub fn lacking_since(&self, segment: &Segment, now: Duration) -> Duration {
-        segment.lacking_since().map(Duration::from_secs).unwrap_or_else(|| {
-            self.mark(segment, |it| it.set_lacking_since(Some(now.as_secs())));
-            self.touch(segment.id());
-            now
-        })
-    }
-
-    /// The segment's repair is no longer held back.
-    pub fn stop_waiting(&self, segment: &Segment) {
-        if segment.lacking_since().is_some() {
-            self.mark(segment, |it| it.set_lacking_since(None));
-            self.touch(segment.id());
-        }
-    }
-
-    /// Takes note of a shard that has been written again.
-    pub fn rewritten(&self, segment: &Segment, index: ShardIndex) {
-        self.set_missing(segment, index, false);
-        self.set_suspect(segment, index, false);
-        self.stop_waiting(segment);
-    }
-
-    pub fn note_unproved(&self, id: SegmentId, now: Duration) {
-        self.0.write().unproved.push_back((now, id));
-    }
-
-    /// The oldest of them, if it is from before that time.
-    pub fn take_unproved(&self, before: Duration) -> Option<Arc<Segment>> {
-        let Inner { unproved, current, .. } = &mut *self.0.write();
-        let mut due = std::iter::from_fn(|| unproved.pop_front_if(|it| it.0 <= before));
-        due.find_map(|(_, id)| current.get(&id).cloned())
-    }
-
-    /// These return whether anything changed.
-    pub(super) fn set_missing(&self, segment: &Segment, index: ShardIndex, missing: bool) -> bool {
-        self.mark(segment, |it| it.set_missing(index, missing))
-    }
-
-    pub(super) fn set_suspect(&self, segment: &Segment, index: ShardIndex, suspect: bool) -> bool {
-        let changed = self.mark(segment, |it| it.set_suspect(index, suspect));
-        if changed {
-            self.touch(segment.id());
-        }
-        changed
-    }
-
-    fn mark<T>(&self, segment: &Segment, change: impl FnOnce(&Segment) -> T) -> T {
-        let inner = &mut *self.0.write();
-        if !inner.current.get(&segment.id()).is_some_and(|it| std::ptr::eq(&**it, segment)) {
-            return change(segment);
-        }
-        inner.groups.remove(segment);
-        let result = change(segment);
-        inner.groups.add(segment);
-        result
-    }
-
     pub fn get(&self, id: SegmentId) -> Option<Arc<Segment>> {
         self.0.read().current.get(&id).cloned()
     }
@@ -287,60 +221,6 @@ impl Catalog {
         inner.changed.retain(|_, version| *version > durable);
         inner.superseded.retain(|(version, _)| *version > durable);
     }
-
-    /// Protects the shards of a segment that is about to be written.
-    pub(super) fn hold(&self, segment: Segment) -> Arc<Segment> {
-        let segment = Arc::new(segment);
-        self.0.write().loose.entry(segment.id()).or_default().push(segment.clone());
-        segment
-    }
-
-    pub(super) fn note_strays(&self, member: MemberId, names: &[Name]) {
-        for names in names.chunks(BATCH) {
-            let mut inner = self.0.write();
-            let strays: Vec<_> = names.iter().filter(|&&name| !inner.wants(member, name)).collect();
-            inner.strays.extend(strays.into_iter().map(|&name| (member, name)));
-        }
-    }
-
-    pub(super) fn retire_journals_before(&self, journal: JournalId) {
-        self.0.write().journal = journal;
-    }
-
-    /// Whether anything refers to this object, or may come to.
-    pub(super) fn wants(&self, member: MemberId, name: Name) -> bool {
-        self.0.read().wants(member, name)
-    }
-
-    pub(super) fn note_stray(&self, member: MemberId, name: Name) {
-        self.0.write().strays.insert((member, name));
-    }
-
-    /// Hands over the objects of about `most` segments that nothing refers to any more; of the
-    /// strays, only those that are due. `None` if there are none.
-    pub(super) fn take_garbage(
-        &self,
-        is_due: impl Fn(Name) -> bool,
-        most: usize,
-    ) -> Option<Vec<(MemberId, Name)>> {
-        let mut inner = self.0.write();
-        let mut garbage: Vec<_> = inner
-            .strays
-            .extract_if(.., |&(_, name)| is_due(name))
-            .take(most * MAX_SHARDS)
-            .collect();
-        let emptied = inner.loose.extract_if(.., |_, segments| {
-            for free in segments.extract_if(.., |segment| Arc::strong_count(segment) == 1) {
-                garbage.extend(free.placement().map(|(index, member)| (member, free.name(index))));
-            }
-            segments.is_empty()
-        });
-        if emptied.take(most).count() == 0 && garbage.is_empty() {
-            return None;
-        }
-        garbage.retain(|&(member, name)| !inner.wants(member, name));
-        Some(garbage)
-    }
 }
 
 impl Inner {
@@ -371,19 +251,5 @@ impl Inner {
             self.loose.entry(id).or_default().push(old.clone());
             self.superseded.push((self.version, old));
         }
-    }
-
-    fn wants(&self, member: MemberId, name: Name) -> bool {
-        let (key, index) = match name {
-            Name::Root => return true,
-            Name::Journal(id) => return id >= self.journal,
-            Name::Shard(key, index) => (key, index),
-        };
-        let mut known = self
-            .current
-            .get(&key.id)
-            .into_iter()
-            .chain(self.loose.get(&key.id).into_iter().flatten());
-        known.any(|segment| segment.coding.key == key && segment.index_on(member) == Some(index))
     }
 }
