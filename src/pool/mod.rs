@@ -67,7 +67,7 @@ pub use io::{Readahead, Rows, SegmentIo};
 pub use journal::Journal;
 pub use membership::{MemberState, Members, Membership, State};
 pub use open::{Blueprint, Opened};
-pub use placement::Placement;
+pub use placement::{Placement, RESERVE, UNLIMITED};
 pub use probe::{Depth, LISTED_AT_ONCE, Prober};
 pub use properties::{Period, Properties};
 pub use record::Role;

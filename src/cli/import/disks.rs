@@ -11,13 +11,9 @@ use super::tree::Tree;
 use crate::code::Code;
 use crate::daemon::control::Request;
 use crate::daemon::mounted::Mounted;
-use crate::pool::{Placement, State};
+use crate::pool::{Placement, RESERVE, State, UNLIMITED};
 use crate::system::paths::inspect;
 use crate::volume::{Condition, MemberStatus, Status};
-
-/// As `pool::placement` has them: a member's reserve in shards, and the size of one without a limit.
-const RESERVE: f64 = 3.0;
-const UNLIMITED: u64 = 1 << 50;
 
 pub struct Disks {
     mounted: Mounted,
@@ -57,7 +53,7 @@ impl Disks {
         let sizes: Vec<_> = sizes.iter().map(|&(disk, size)| size / sharing(disk)).collect();
         let code = Code::new(status.data, status.parity).map_err(io::Error::other)?;
         let shard = Placement::imagined(code, true, &sizes).working_bytes() / code.data();
-        let reserve = RESERVE * shard as f64;
+        let reserve = RESERVE as f64 * shard as f64;
         Ok(Self { mounted, members, names, reserve, full: RefCell::default() })
     }
 

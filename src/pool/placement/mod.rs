@@ -22,10 +22,10 @@ use spread::{Bin, Spread};
 const SHARD_STEP: u64 = 1 << 20;
 
 /// What a member without a known limit is taken to have free.
-const UNLIMITED: u64 = 1 << 50;
+pub const UNLIMITED: u64 = 1 << 50;
 
 /// In shards: enough for a full volume to take a journal, a checkpoint and one compacted segment.
-const RESERVE: u64 = 3;
+pub const RESERVE: u64 = 3;
 
 /// However small the segments of data are made, the journal, the tree and the reserve get this.
 const LEAST_SHARD: u64 = if cfg!(test) { 1024 } else { SHARD_STEP };
