@@ -23,11 +23,7 @@ pub struct Replace {
     #[arg(long)]
     accept_rollback: bool,
     #[command(flatten)]
-    key: KeyFile,
-    #[command(flatten)]
-    mode: Mode,
-    /// Where the volume is mounted
-    mountpoint: PathBuf,
+    common: Common,
     /// Pairs of a member and the empty place that takes over from it
     #[arg(required = true, value_name = "OLD NEW")]
     pairs: Vec<OsString>,
@@ -35,7 +31,7 @@ pub struct Replace {
 
 impl Replace {
     pub fn run(self) -> Result<Exit> {
-        let volume = Subject::at(&self.mountpoint)?;
+        let volume = Subject::at(&self.common.mountpoint)?;
         let named = volume.members(&self.pairs)?;
         let (pairs, []) = named.as_chunks() else {
             return Err(Failure::usage("name members in pairs: OLD NEW [OLD NEW]..."));
@@ -43,11 +39,11 @@ impl Replace {
         let pairs: Vec<_> =
             pairs.iter().map(|[(_, old), (_, new)]| (old.clone(), new.clone())).collect();
         volume.check_outside(pairs.iter().map(|(_, new)| new))?;
-        self.mode.rearrange(
+        self.common.rearrange(
             volume,
             [Request::Replace {
                 pairs,
-                key_file: absolute(&self.key)?,
+                key_file: self.common.key_file()?,
                 accept_rollback: self.accept_rollback,
             }],
         )
@@ -66,11 +62,7 @@ pub struct Add {
     #[arg(long)]
     fast: bool,
     #[command(flatten)]
-    key: KeyFile,
-    #[command(flatten)]
-    mode: Mode,
-    /// Where the volume is mounted
-    mountpoint: PathBuf,
+    common: Common,
     /// Missing or empty places
     #[arg(required = true, value_name = "MEMBER")]
     members: Vec<OsString>,
@@ -78,15 +70,15 @@ pub struct Add {
 
 impl Add {
     pub fn run(self) -> Result<Exit> {
-        let volume = Subject::at(&self.mountpoint)?;
+        let volume = Subject::at(&self.common.mountpoint)?;
         let members = members::distinct(volume.members(&self.members)?)?;
         volume.check_outside(&members)?;
         if self.fast {
             volume.check_upgraded("--fast")?;
         }
-        self.mode.rearrange(
+        self.common.rearrange(
             volume,
-            [Request::Add { members, key_file: absolute(&self.key)?, fast: self.fast }],
+            [Request::Add { members, key_file: self.common.key_file()?, fast: self.fast }],
         )
     }
 }
@@ -101,11 +93,7 @@ Unless the volume was given --data, segments get narrower where no other member 
 `mendfs add` takes back a removal that has not finished.")]
 pub struct Remove {
     #[command(flatten)]
-    key: KeyFile,
-    #[command(flatten)]
-    mode: Mode,
-    /// Where the volume is mounted
-    mountpoint: PathBuf,
+    common: Common,
     /// As `mendfs status` lists it. Several are removed one after another
     #[arg(required = true, value_name = "MEMBER")]
     members: Vec<OsString>,
@@ -113,7 +101,7 @@ pub struct Remove {
 
 impl Remove {
     pub fn run(self) -> Result<Exit> {
-        let volume = Subject::at(&self.mountpoint)?;
+        let volume = Subject::at(&self.common.mountpoint)?;
         let members = members::distinct(volume.members(&self.members)?)?;
         // A slip in the last name must not show only once the others have gone.
         if let Some(stranger) = members.iter().find(|member| !volume.has(member)) {
@@ -121,7 +109,7 @@ impl Remove {
                 "{stranger} is not a member of this volume; `mendfs status` lists them"
             )));
         }
-        self.mode.rearrange(volume, members.into_iter().map(Request::Remove))
+        self.common.rearrange(volume, members.into_iter().map(Request::Remove))
     }
 }
 
@@ -139,22 +127,18 @@ pub struct Reshape {
     #[arg(long, value_name = "M", value_parser = values::count)]
     parity: usize,
     #[command(flatten)]
-    key: KeyFile,
-    #[command(flatten)]
-    mode: Mode,
-    /// Where the volume is mounted
-    mountpoint: PathBuf,
+    common: Common,
 }
 
 impl Reshape {
     pub fn run(self) -> Result<Exit> {
         let code = Code::new(self.data.unwrap_or(1), self.parity).map_err(Failure::usage)?;
-        let volume = Subject::at(&self.mountpoint)?;
+        let volume = Subject::at(&self.common.mountpoint)?;
         if self.data.is_some() {
-            return self.mode.rearrange(volume, [Request::Reshape(code)]);
+            return self.common.rearrange(volume, [Request::Reshape(code)]);
         }
         volume.check_upgraded("a reshape without --data")?;
-        self.mode.rearrange(volume, [Request::FollowMembers(code)])
+        self.common.rearrange(volume, [Request::FollowMembers(code)])
     }
 }
 
@@ -183,13 +167,23 @@ impl Upgrade {
 }
 
 #[derive(clap::Args)]
-struct Mode {
+struct Common {
+    #[command(flatten)]
+    key: KeyFile,
     /// Say what would move and how long that would take, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Where the volume is mounted
+    mountpoint: PathBuf,
 }
 
-impl Mode {
+impl Common {
+    /// The daemon has another working directory.
+    fn key_file(&self) -> Result<Option<OsString>> {
+        let file = self.key.path().map(std::path::absolute).transpose();
+        Ok(file.map_err(Failure::at("cannot find the key file"))?.map(Into::into))
+    }
+
     fn rearrange(
         &self,
         volume: Subject,
@@ -220,10 +214,4 @@ fn forecast(Forecast { copied, rebuilt, recoded, rate, seconds }: Forecast) -> V
         false => format!("that would take about {}, at {speed}", print::time(seconds)),
     });
     lines
-}
-
-/// The daemon has another working directory.
-fn absolute(key: &KeyFile) -> Result<Option<OsString>> {
-    let file = key.path().map(std::path::absolute).transpose();
-    Ok(file.map_err(Failure::at("cannot find the key file"))?.map(Into::into))
 }
