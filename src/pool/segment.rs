@@ -155,6 +155,11 @@ impl Segment {
         self.code().indexes().zip(self.shards.iter().map(|&(member, _)| member))
     }
 
+    /// The shards whose members pass `test`.
+    pub fn shards_on(&self, test: impl Fn(MemberId) -> bool) -> ShardSet {
+        self.placement().filter(|&(_, member)| test(member)).map(|(index, _)| index).collect()
+    }
+
     pub fn index_on(&self, member: MemberId) -> Option<ShardIndex> {
         self.placement().find(|&(_, holder)| holder == member).map(|(index, _)| index)
     }

@@ -17,7 +17,7 @@ impl Job<'_> {
         let due = before.and_then(|before| self.pool.catalog.take_unproved(before));
         let Some(segment) = due else { return Ok(true) };
         self.throttle.step(self.cost(&segment), || {
-            if let Some(checked) = self.check(segment.id()) {
+            if let Some(checked) = self.check(segment.id(), false) {
                 self.act_on(checked, Some(policy), &mut ScrubReport::default());
             }
             segment.raw_bytes()

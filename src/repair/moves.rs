@@ -10,7 +10,7 @@ use super::{Job, Task};
 use crate::member::queue::Class;
 use crate::member::shard::Layout;
 use crate::member::{self, Member, Name, SegmentId};
-use crate::pool::{Error, MemberState, Pool, Result, Role, Segment, SegmentClass, ShardSet};
+use crate::pool::{Error, MemberState, Pool, Result, Role, Segment, SegmentClass};
 
 /// A step ends after this long, so that its moves are recorded and other jobs get a turn.
 const STEP: Duration = Duration::from_secs(2);
@@ -118,17 +118,17 @@ impl Job<'_> {
     fn required_moves(&self) -> Vec<Planned> {
         let placement = self.pool.placement();
         let code = placement.data_code();
+        let leaving = |segment: &Segment| self.pool.members().leaving(segment);
         let plan = |segment: Arc<Segment>, what: Move| {
             let bytes = match what {
                 Move::Recode => Layout::new(code, segment.layout().length()).raw_bytes(),
-                _ => segment.layout().shard_bytes() * self.leaving(&segment).len() as u64,
+                _ => segment.layout().shard_bytes() * leaving(&segment).len() as u64,
             };
             Planned { segment: segment.id(), what, bytes }
         };
         let catalog = &self.pool.catalog;
         let recoded = catalog.select(|it| placement.is_misfit(it)).map(|it| plan(it, Move::Recode));
-        let evacuated =
-            catalog.select(|it| !self.leaving(it).is_empty() && !placement.is_misfit(it));
+        let evacuated = catalog.select(|it| !leaving(it).is_empty() && !placement.is_misfit(it));
         recoded.chain(evacuated.map(|it| plan(it, Move::Evacuate))).collect()
     }
 
@@ -157,21 +157,16 @@ impl Job<'_> {
         self.pool.health().lacking > 0 || self.pool.members().iter().any(|it| !it.takes_shards())
     }
 
-    fn leaving(&self, segment: &Segment) -> ShardSet {
-        let stays =
-            |member| self.pool.membership.get(member).is_some_and(|it| it.role == Role::Active);
-        segment.placement().filter(|&(_, member)| !stays(member)).map(|(index, _)| index).collect()
-    }
-
     fn make(&self, segment: &Arc<Segment>, what: Move) -> Result<()> {
         let targets = match what {
             Move::Recode => return self.recode(segment),
             Move::Copy(targets) => targets,
             Move::Evacuate if self.must_narrow(segment) => return self.recode(segment),
             Move::Evacuate => {
-                let sound = self.leaving(segment) - self.pool.members().lacking(segment);
+                let members = self.pool.members();
+                let sound = members.leaving(segment) - members.lacking(segment);
                 if sound.is_empty() {
-                    return Err(self.pool.members().unavailable(format!(
+                    return Err(members.unavailable(format!(
                         "a shard of segment {} can be neither copied nor rebuilt",
                         segment.id()
                     )));
@@ -190,14 +185,14 @@ impl Job<'_> {
 
     /// Whether a shard of a member that is being removed has no other member to go to.
     fn must_narrow(&self, segment: &Segment) -> bool {
-        let (members, leaving) = (self.pool.members(), self.leaving(segment));
-        let targets = targets::choose(self.pool, segment, leaving, Duration::MAX);
-        let homeless = leaving - targets.iter().map(|(index, _)| *index).collect();
+        let members = self.pool.members();
+        let unplaced =
+            targets::unplaced(self.pool, segment, members.leaving(segment), Duration::MAX);
         let has_no_replacement = |index| {
             // A replacement that has a shard of it already cannot take another.
             segment.index_on(targets::usual(&members, segment.member(index))).is_some()
         };
-        self.pool.placement().may_narrow(segment) && homeless.iter().any(has_no_replacement)
+        self.pool.placement().may_narrow(segment) && unplaced.iter().any(has_no_replacement)
     }
 
     fn copy(&self, segment: &Segment, (index, target): &Target) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::exchange::Strategy;
-use crate::pool::{Pool, Role, Segment, ShardSet};
+use crate::pool::{Pool, Segment, ShardSet};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
@@ -53,7 +53,5 @@ impl Policy {
 }
 
 fn is_leaving(pool: &Pool, segment: &Segment, shards: ShardSet) -> bool {
-    shards.iter().any(|index| {
-        pool.membership.get(segment.member(index)).is_none_or(|it| it.role != Role::Active)
-    })
+    pool.members().leaving(segment).iter().any(|index| shards.contains(index))
 }

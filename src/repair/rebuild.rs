@@ -29,7 +29,7 @@ impl Job<'_> {
             let lacking = members.lacking(&segment);
             let targets =
                 targets::choose_by(self.pool, &segment, lacking, policy.offline_limit, rank);
-            if targets.is_empty() || members.absent(&segment).len() > code.parity() {
+            if targets.is_empty() || members.is_unreadable(&segment) {
                 break;
             }
             let newcomers = targets.iter().map(|(_, member)| member.clone()).collect();
@@ -60,7 +60,7 @@ impl Job<'_> {
                 code.shards() - lacking.len(),
             );
             bytes += stored.len() as u64 * segment.layout().shard_bytes();
-            if last_resort || (stored.len() == lacking.len()) {
+            if last_resort || stored.len() == lacking.len() {
                 break;
             }
             last_try = attempt;

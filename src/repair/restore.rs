@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::schedule::{DEPTH, Due, Schedule};
 use super::{Job, Policy, Report, Task, targets};
 use crate::member::MemberId;
-use crate::pool::{Depth, Error, MemberState, Result, Role, Segment, State};
+use crate::pool::{Depth, Error, MemberState, Members, Result, Role, Segment, State};
 use crate::system::in_parallel;
 
 /// The most segments under way, however many members there are. Each takes a dozen threads.
@@ -68,19 +68,14 @@ impl Job<'_> {
             let lacking = members.lacking(segment);
             if !policy.wants(pool, segment, lacking) {
                 return None;
-            } else if segment.is_unrecoverable()
-                || members.absent(segment).len() > segment.code().parity()
-            {
+            } else if is_beyond_repair(&members, segment) {
                 return Some("some segments have too few sound shards left".into());
             }
             // What has a place to go was lost since the repair ended.
-            let targets = targets::choose(pool, segment, lacking, policy.offline_limit);
-            let homeless = lacking - targets.iter().map(|(index, _)| *index).collect();
+            let unplaced = targets::unplaced(pool, segment, lacking, policy.offline_limit);
             let placement = pool.placement();
-            let homeless = homeless
-                - homeless.iter().filter(|&it| placement.finds_no_room(segment, it)).collect();
-            let mut holders =
-                homeless.iter().filter_map(|index| members.get(segment.member(index)));
+            let stuck = unplaced.iter().filter(|&index| !placement.finds_no_room(segment, index));
+            let mut holders = stuck.filter_map(|index| members.get(segment.member(index)));
             let member = holders.find(|member| !is_waited_for(member))?;
             Some(format!("{}, and no other member can take its shards", member.describe()))
         };
@@ -126,8 +121,7 @@ impl Job<'_> {
             if lacking.is_empty() {
                 return sample.lacking_since().is_some();
             }
-            let can_be_rebuilt = !sample.is_unrecoverable()
-                && members.absent(sample).len() <= sample.code().parity()
+            let can_be_rebuilt = !is_beyond_repair(&members, sample)
                 && !targets::choose(self.pool, sample, lacking, policy.offline_limit).is_empty();
             can_be_rebuilt || (policy.batching.is_some() && sample.lacking_since().is_none())
         };
@@ -136,10 +130,7 @@ impl Job<'_> {
             if lacking.is_empty() {
                 self.pool.catalog.stop_waiting(&segment);
             }
-            if !policy.wants(self.pool, &segment, lacking)
-                || segment.is_unrecoverable()
-                || members.absent(&segment).len() > parity
-            {
+            if !policy.wants(self.pool, &segment, lacking) || is_beyond_repair(&members, &segment) {
                 continue;
             }
             let targets =
@@ -188,4 +179,9 @@ impl Job<'_> {
         let workers = self.width(DEPTH).min(MOST_WORKERS);
         in_parallel(vec![(); workers], work).into_iter().collect()
     }
+}
+
+/// For now: members that return may change that.
+fn is_beyond_repair(members: &Members, segment: &Segment) -> bool {
+    segment.is_unrecoverable() || members.is_unreadable(segment)
 }

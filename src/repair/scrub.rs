@@ -87,7 +87,7 @@ impl Job<'_> {
         let done = left[..STEP.min(left.len())].chunks(self.width(1)).try_for_each(|batch| {
             let bytes = batch.iter().map(|&(_, bytes)| bytes).sum();
             self.throttle.step(Cost { bytes, members: self.pool.members().all().len() }, || {
-                let check = |&(id, _): &(SegmentId, u64)| self.check_sparing(id, spares_buckets);
+                let check = |&(id, _): &(SegmentId, u64)| self.check(id, spares_buckets);
                 for checked in self.pool.settings.each(batch.iter().collect(), check) {
                     checked.into_iter().for_each(|it| self.act_on(it, policy, tally));
                 }
@@ -106,16 +106,11 @@ impl Job<'_> {
         done.and_then(|()| (self.checkpoint)()).map(|()| left.len() <= STEP)
     }
 
-    pub(super) fn check(&self, id: SegmentId) -> Option<Checked> {
-        self.check_sparing(id, false)
-    }
-
-    fn check_sparing(&self, id: SegmentId, spares_buckets: bool) -> Option<Checked> {
+    pub(super) fn check(&self, id: SegmentId, spares_buckets: bool) -> Option<Checked> {
         let (segment, members) = (self.pool.catalog.get(id)?, self.pool.members());
         let is_spared =
             |id| spares_buckets && members.get(id).is_some_and(|it| it.address.is_bucket());
-        let skipped: ShardSet =
-            segment.placement().filter(|it| is_spared(it.1)).map(|it| it.0).collect();
+        let skipped = segment.shards_on(is_spared);
         // Only whole rows show whether parity is authentic.
         let must_audit = segment.packing().encrypted.is_some();
         let check = |index: ShardIndex| {

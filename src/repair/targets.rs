@@ -61,6 +61,16 @@ pub fn choose_by(
     targets
 }
 
+/// Those of `shards` that have no target now.
+pub fn unplaced(
+    pool: &Pool,
+    segment: &Segment,
+    shards: ShardSet,
+    offline_limit: Duration,
+) -> ShardSet {
+    shards - choose(pool, segment, shards, offline_limit).iter().map(|(index, _)| *index).collect()
+}
+
 /// Where a member's shards are rebuilt if it has a place: on its replacement, or on itself.
 pub fn usual(members: &Members, id: MemberId) -> MemberId {
     members.get(id).and_then(|old| replacement(members, old)).map_or(id, |new| new.id)

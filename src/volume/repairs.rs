@@ -29,10 +29,7 @@ impl Volume {
         let mut report = self.repair_by(&self.options.repair.urgent(strategy))?;
         // Where a member is too full for its shards, the segments get whole by getting narrower.
         let (members, placement) = (self.pool().members(), self.pool().placement());
-        let must_narrow = |it: &Segment| {
-            members.lacking(it).iter().any(|index| placement.finds_no_room(it, index))
-        };
-        if self.pool().catalog.any(must_narrow) {
+        if self.pool().catalog.any(|it| placement.lacks_room_for_repair(it)) {
             self.rearrange(false, |_| Ok(())).unwrap_or_else(|error| report.note(error));
         }
         let away = members.iter().filter(|member| member.state() != State::Online);

@@ -7,6 +7,7 @@ use crate::code::Code;
 use crate::member::MemberId;
 use crate::member::queue::Queue;
 use crate::pool::error::{Error, Result};
+use crate::pool::record::Role;
 use crate::pool::scheme::Scheme;
 use crate::pool::segment::{Segment, ShardSet};
 
@@ -84,13 +85,22 @@ impl Members {
     /// The shards that cannot be read at all.
     pub fn absent(&self, segment: &Segment) -> ShardSet {
         let is_away = |id| self.get(id).is_none_or(|member| !member.state().is_readable());
-        let away = segment.placement().filter(|&(_, id)| is_away(id)).map(|(index, _)| index);
-        away.collect::<ShardSet>() | segment.missing()
+        segment.shards_on(is_away) | segment.missing()
     }
 
     /// The shards that are absent or cannot be trusted.
     pub fn lacking(&self, segment: &Segment) -> ShardSet {
         self.absent(segment) | segment.suspect()
+    }
+
+    /// The shards on members that are leaving, or have left.
+    pub fn leaving(&self, segment: &Segment) -> ShardSet {
+        segment.shards_on(|id| self.get(id).is_none_or(|member| member.role != Role::Active))
+    }
+
+    /// Whether fewer than k of its shards are within reach.
+    pub fn is_unreadable(&self, segment: &Segment) -> bool {
+        self.absent(segment).len() > segment.code().parity()
     }
 
     /// Whether fewer than k of its shards are within reach and trusted.

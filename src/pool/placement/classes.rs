@@ -92,7 +92,7 @@ impl Placement {
         let (code, members) = (segment.code(), &self.members);
         if !self.may_narrow(segment) {
             return code != self.code;
-        } else if members.lacking(segment).iter().any(|index| self.finds_no_room(segment, index)) {
+        } else if self.lacks_room_for_repair(segment) {
             return true;
         } else if segment.class == SegmentClass::Data {
             return code.parity() != self.code.parity();
@@ -131,6 +131,11 @@ impl Placement {
             && self
                 .fit(&expected, length, |_| Some(self.code), spare)
                 .is_some_and(|it| it.1.len() == expected.len())
+    }
+
+    /// Whether it lacks a shard that [finds no room](Self::finds_no_room).
+    pub fn lacks_room_for_repair(&self, segment: &Segment) -> bool {
+        self.members.lacking(segment).iter().any(|index| self.finds_no_room(segment, index))
     }
 
     /// Whether a shard's member is so full that the segment had better get narrower than be repaired there.
