@@ -258,6 +258,10 @@ impl ShardSet {
         self.0 |= 1 << index.0;
     }
 
+    pub fn remove(&mut self, index: ShardIndex) {
+        self.0 &= !(1 << index.0);
+    }
+
     pub fn len(self) -> usize {
         self.0.count_ones() as usize
     }

@@ -151,7 +151,7 @@ impl<'a> Rows<'a> {
     /// Reads further shards until each row is met, or nothing is left to try.
     fn race(&mut self) {
         let k = self.segment.code().data();
-        while !self.states.iter().all(|row| row.is_met_by(row.good, k)) {
+        while !self.is_met() {
             for index in self.by_preference() {
                 let is_short = |row: Row| !row.is_met_by(row.good | row.expected, k);
                 self.read(
@@ -160,11 +160,15 @@ impl<'a> Rows<'a> {
                     false,
                 );
             }
-            if self.reads.is_empty() || self.states.iter().all(|row| row.is_met_by(row.good, k)) {
+            if self.reads.is_empty() || self.is_met() {
                 return;
             }
             self.wait();
         }
+    }
+
+    fn is_met(&self) -> bool {
+        self.states.iter().all(|row| row.is_met_by(row.good, self.segment.code().data()))
     }
 
     /// One bad sector fails a whole read.
@@ -173,7 +177,7 @@ impl<'a> Rows<'a> {
         for (at, row) in self.rows.clone().enumerate() {
             for index in (self.unsure - self.states[at].good).iter() {
                 if !self.states[at].is_met_by(self.states[at].good, k) {
-                    self.states[at].tried = self.states[at].tried - index.into();
+                    self.states[at].tried.remove(index);
                     self.read(index, row..row + 1, false);
                     self.race();
                 }
@@ -218,7 +222,7 @@ impl<'a> Rows<'a> {
             if self.verify(index, rows.clone(), length).is_ok() {
                 return self.mark(&rows, |row| row.tried.insert(index));
             }
-            self.mark(&rows, |row| row.good = row.good - index.into());
+            self.mark(&rows, |row| row.good.remove(index));
         }
         let frames = &mut self.frames[index.get()][slots.start * FRAME..][..length];
         if queue.read_cached(name, offset, frames) {
@@ -231,9 +235,9 @@ impl<'a> Rows<'a> {
             return;
         }
         self.mark(&rows, |row| row.tried.insert(index));
-        self.mark(&rows, |row| {
-            row.expected = if slow { row.expected } else { row.expected | index.into() }
-        });
+        if !slow {
+            self.mark(&rows, |row| row.expected.insert(index));
+        }
 
         let (faults, id, via) = (self.io.faults.clone(), self.segment.member(index), queue.id());
         let mut frames = Buffer::new(length);
@@ -273,7 +277,7 @@ impl<'a> Rows<'a> {
             if answer.is_some() || now >= read.late_at {
                 changed |=
                     answer.is_some() || self.states[self.slot(rows.start)].expected.contains(index);
-                self.mark(&rows, |row| row.expected = row.expected - index.into());
+                self.mark(&rows, |row| row.expected.remove(index));
             }
             match answer {
                 None => self.reads.push(read),

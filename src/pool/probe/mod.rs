@@ -136,8 +136,7 @@ impl Prober {
 
     /// Lists one more page of each member that is to be listed. False if there is none.
     pub fn list_some(&self) -> bool {
-        let mut members = self.membership.snapshot().all().to_vec();
-        members.retain(|member| member.is_to_be_listed());
+        let members = self.members_that(MemberState::is_to_be_listed);
         let pages = self.settings.each(members, |member| {
             self.in_turn(&member, |memory| self.reconcile_next(&member, memory))
         });
@@ -146,8 +145,7 @@ impl Prober {
 
     /// Returns once the listings that are due now are complete.
     pub fn finish_listings(&self) {
-        let mut members = self.membership.snapshot().all().to_vec();
-        members.retain(|member| member.is_to_be_listed());
+        let members = self.members_that(MemberState::is_to_be_listed);
         self.settings.each(members, |member| self.finish_listing(member.id));
     }
 
@@ -163,8 +161,7 @@ impl Prober {
 
     /// Asks the members that take shards how much they have free.
     pub fn measure(self: &Arc<Self>) {
-        let mut members = self.membership.snapshot().all().to_vec();
-        members.retain(|member| member.takes_shards());
+        let members = self.members_that(MemberState::takes_shards);
         self.probe_each(&members, Depth::Quick, Duration::MAX);
         self.set_squeezed_aside();
     }
@@ -245,6 +242,10 @@ impl Prober {
         let Some(member) = self.membership.get(id) else { return };
         let is_due = || self.membership.get(id).is_some_and(|now| now.listed < Some(member.doubts));
         while is_due() && self.in_turn(&member, |it| self.reconcile_next(&member, it)).is_some() {}
+    }
+
+    fn members_that(&self, test: fn(&MemberState) -> bool) -> Vec<Arc<MemberState>> {
+        self.membership.snapshot().iter().filter(|member| test(member)).cloned().collect()
     }
 
     fn lane(&self, id: MemberId) -> Arc<Lane> {
