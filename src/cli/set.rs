@@ -50,8 +50,8 @@ impl Set {
 
 /// Sizes and times are read as for the flags of a mount.
 pub fn checked(name: &str, value: &str) -> Result<(String, String)> {
-    let pair = match &*values::tidy(name) {
-        "repair-rate" if matches!(&*values::tidy(value), "off" | "none") => {
+    let pair = match &*values::normalize(name) {
+        "repair-rate" if matches!(&*values::normalize(value), "off" | "none") => {
             Ok((name.into(), "off".into()))
         }
         "repair-rate" => values::rate(value).map(repair_rate),

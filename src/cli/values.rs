@@ -13,12 +13,12 @@ fn is_blank(c: char) -> bool {
     c.is_whitespace() || c == '\u{feff}'
 }
 
-pub fn tidy(text: &str) -> String {
+pub fn normalize(text: &str) -> String {
     text.replace(is_blank, "").to_lowercase()
 }
 
 pub fn count(text: &str) -> Result<usize, String> {
-    tidy(text).parse().map_err(|_| "expected a whole number, such as 4".into())
+    normalize(text).parse().map_err(|_| "expected a whole number, such as 4".into())
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
@@ -27,7 +27,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
 
 /// A time, or zero for `never`.
 pub fn interval(text: &str) -> Result<Duration, String> {
-    if matches!(&*tidy(text), "never" | "off") {
+    if matches!(&*normalize(text), "never" | "off") {
         Ok(Duration::ZERO)
     } else {
         time(text, ", or never")
@@ -49,7 +49,7 @@ pub fn rate(text: &str) -> Result<u64, String> {
 
 /// Where to listen. A bare port is on this machine only.
 pub fn listen_address(text: &str) -> Result<SocketAddr, String> {
-    let text = tidy(text);
+    let text = normalize(text);
     let place = text.trim_start_matches("http://").split('/').next().unwrap_or_default();
     if let Ok(port) = place.trim_start_matches(':').parse() {
         return Ok((Ipv4Addr::LOCALHOST, port).into());

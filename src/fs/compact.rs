@@ -80,13 +80,13 @@ impl Filesystem {
         Ok(room() > before || self.compact_round(true)?)
     }
 
-    fn compact_round(&self, desperate: bool) -> Result<bool> {
+    fn compact_round(&self, is_full: bool) -> Result<bool> {
         let compaction = &mut *self.compaction.lock();
         let changed = Some(*self.snapshots_changed.lock());
         if std::mem::replace(&mut compaction.snapshots_changed, changed) != changed {
             compaction.stuck.clear();
         }
-        let victims = self.store.sparse_segments(desperate, |it| compaction.is_stuck(it));
+        let victims = self.store.sparse_segments(is_full, |it| compaction.is_stuck(it));
         self.empty(compaction, &victims)
     }
 

@@ -66,8 +66,8 @@ impl Period {
 impl Properties {
     /// The error says what was expected.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
-        let tidy = |text: &str| text.replace('\u{feff}', "").trim().to_ascii_lowercase();
-        let (name, value) = (tidy(name), tidy(value));
+        let normalize = |text: &str| text.replace('\u{feff}', "").trim().to_ascii_lowercase();
+        let (name, value) = (normalize(name), normalize(value));
         let wrong = |expected: String| format!("{name} cannot be {value:?}; expected {expected}");
         match &*name {
             "compression" => {

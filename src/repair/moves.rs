@@ -144,9 +144,9 @@ impl Job<'_> {
                 moves.push(Planned { segment: segment.id(), what: Move::Copy(targets), bytes });
             }
         }
-        // Such a plan is made again and again, and trifles would keep an idle volume writing.
-        let trifle = (self.pool.placement().segment_bytes() / 16) as u64;
-        if self.leaves_some_out() && moves.iter().map(|it| it.bytes).sum::<u64>() < trifle {
+        // Such a plan is made again and again, and tiny moves would keep an idle volume writing.
+        let least = (self.pool.placement().segment_bytes() / 16) as u64;
+        if self.leaves_some_out() && moves.iter().map(|it| it.bytes).sum::<u64>() < least {
             moves.clear();
         }
         moves

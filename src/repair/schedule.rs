@@ -57,7 +57,7 @@ impl<'a> Schedule<'a> {
             let alike = next.take_while(|(_, due)| due.0 == margin);
             let (at, _) = alike.min_by_key(|(_, due)| self.busiest_in_place(&state, due.1))?;
             let segment = state.queue[at].1;
-            let (newcomers, helpers) = self.cast(&state, segment);
+            let (newcomers, helpers) = self.choose_members(&state, segment);
             if newcomers.iter().any(|id| count(&state.writing, id) >= DEPTH) {
                 self.freed.wait(&mut state);
                 continue;
@@ -85,7 +85,7 @@ impl<'a> Schedule<'a> {
     }
 
     /// The newcomers and helpers that have the least to do.
-    fn cast(&self, state: &State, id: SegmentId) -> (Vec<MemberId>, Vec<MemberId>) {
+    fn choose_members(&self, state: &State, id: SegmentId) -> (Vec<MemberId>, Vec<MemberId>) {
         let Some(segment) = self.pool.catalog.get(id) else { return Default::default() };
         let (lacking, load) = (self.pool.members().lacking(&segment), |id| count(&state.load, &id));
         let targets =

@@ -146,7 +146,7 @@ impl Job<'_> {
                 self.pool.io.read_failed(&segment, index, error);
             }
         }
-        // Another try at a hopeless repair would download what the scrub has spared.
+        // Another try at an unrecoverable segment would download what the scrub has spared.
         if skipped.is_empty() {
             self.pool.catalog.set_unrecoverable(&segment, false);
         }

@@ -27,7 +27,7 @@ pub struct Schema {
     /// The keys that start with this are linked to spans, and no others are.
     pub linked: u8,
     /// Makes the keys consistent again.
-    pub mend: fn(&mut Txn<'_>, &Salvage) -> Result<()>,
+    pub repair: fn(&mut Txn<'_>, &Salvage) -> Result<()>,
 }
 
 pub struct Salvage {
@@ -106,7 +106,7 @@ impl Store {
             "a writer gives up what it cannot reach"
         );
         let (mut commits, state) = (self.commits.lock(), self.state.upgradable_read());
-        let (tree, lost) = self.tree.survey(&state.tree, evidence)?;
+        let (tree, lost) = self.tree.find_lost(&state.tree, evidence)?;
         let nodes = lost.nodes();
         if nodes == 0 && !opening {
             return Ok(false);
@@ -119,7 +119,7 @@ impl Store {
         }
         let mut txn = Txn::new(self, &mut draft, None);
         let salvage = self.account_for_links(&mut txn, lost, evidence)?;
-        (self.schema.mend)(&mut txn, &salvage)?;
+        (self.schema.repair)(&mut txn, &salvage)?;
         let mut counts = self.count_links(&mut txn, &salvage.lost)?;
 
         let mut state = RwLockUpgradableReadGuard::upgrade(state);

@@ -148,7 +148,7 @@ impl Store {
     }
 
     /// One round's worth of the segments that waste space or are damaged, the cheapest first.
-    pub fn sparse_segments(&self, desperate: bool, skip: impl Fn(Victim) -> bool) -> Vec<Victim> {
+    pub fn sparse_segments(&self, is_full: bool, skip: impl Fn(Victim) -> bool) -> Vec<Victim> {
         let (catalog, small) = (&self.pool.catalog, self.small_segment_bytes() as u64);
         let is_due = |usage: &SegmentUsage| usage.live > 0 && !skip(usage.into());
         let damaged = catalog.select(Segment::is_unrecoverable);
@@ -156,7 +156,7 @@ impl Store {
         let mut usages: Vec<_> = damaged.filter(is_due).take(BATCH).collect();
         let state = self.state.read();
         let sparse =
-            state.usage.sparse(catalog, desperate).filter(|it| desperate || it.length >= small);
+            state.usage.sparse(catalog, is_full).filter(|it| is_full || it.length >= small);
         usages.extend(sparse.filter(is_due).take(BATCH));
         drop(state);
         usages.sort_by_key(|usage| (usage.live_part(), usage.id));

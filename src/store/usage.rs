@@ -104,9 +104,9 @@ impl Entry {
 
 impl SegmentUsage {
     /// Compaction starts by itself below half, so it never writes more than it frees. When space has run out, any gain will do.
-    pub fn is_sparse(&self, desperate: bool) -> bool {
-        self.live * 100 < self.length * if desperate { 95 } else { 50 }
-            || (desperate && self.gain() > 0)
+    pub fn is_sparse(&self, is_full: bool) -> bool {
+        self.live * 100 < self.length * if is_full { 95 } else { 50 }
+            || (is_full && self.gain() > 0)
     }
 
     /// In 1,024ths.
@@ -263,12 +263,12 @@ impl Usage {
     }
 
     /// The segments in use that compaction would gain from, about the emptiest first.
-    pub fn sparse(&self, catalog: &Catalog, desperate: bool) -> impl Iterator<Item = SegmentUsage> {
-        let most = if desperate { u32::MAX } else { 512 };
+    pub fn sparse(&self, catalog: &Catalog, is_full: bool) -> impl Iterator<Item = SegmentUsage> {
+        let most = if is_full { u32::MAX } else { 512 };
         let indexed = self.sparse.range(..(most, SegmentId(0))).filter_map(|it| self.indexed(it.1));
         self.unindexed(catalog)
             .chain(indexed)
-            .filter(move |it| it.live > 0 && it.is_sparse(desperate))
+            .filter(move |it| it.live > 0 && it.is_sparse(is_full))
     }
 
     /// Those in use that are shorter than this, about the shortest first.

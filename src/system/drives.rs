@@ -32,8 +32,8 @@ pub struct Inventory<'a> {
 
 impl Drive {
     pub fn new(device: &str, model: Option<&str>, serial: Option<&str>) -> Self {
-        let (model, serial) = (model.and_then(tidy), serial.and_then(tidy));
-        Self { device: tidy(device).unwrap_or_default(), model, serial }
+        let (model, serial) = (model.and_then(trim_field), serial.and_then(trim_field));
+        Self { device: trim_field(device).unwrap_or_default(), model, serial }
     }
 
     /// Whether this is `known` again, with as much of it as can still be read.
@@ -94,10 +94,10 @@ impl Inventory<'_> {
         let record = String::from_utf8_lossy(&record);
         let udev = |key: &str| {
             let prefix = format!("E:{key}=");
-            tidy(record.lines().find_map(|line| line.strip_prefix(&prefix))?)
+            trim_field(record.lines().find_map(|line| line.strip_prefix(&prefix))?)
         };
         let model = udev("ID_MODEL_ENC")
-            .and_then(|model| tidy(&unescape(&model)))
+            .and_then(|model| trim_field(&unescape(&model)))
             .or_else(|| udev("ID_MODEL"))
             .or_else(|| text(&node.join("device/model")))
             .or_else(|| text(&node.join("device/name")));
@@ -115,7 +115,7 @@ impl Inventory<'_> {
 
 fn scsi_serial(node: &Path) -> Option<String> {
     let page = fs::read(node.join("device/vpd_pg80")).ok()?;
-    tidy(&String::from_utf8_lossy(page.get(VPD_HEADER..)?))
+    trim_field(&String::from_utf8_lossy(page.get(VPD_HEADER..)?))
 }
 
 /// The kernel has all other attributes in memory, but asks the disk for this one, so it is read
@@ -137,11 +137,11 @@ fn entries(directory: &Path) -> Vec<PathBuf> {
 }
 
 fn text(path: &Path) -> Option<String> {
-    tidy(&String::from_utf8_lossy(&fs::read(path).ok()?))
+    trim_field(&String::from_utf8_lossy(&fs::read(path).ok()?))
 }
 
 /// Firmware pads its fields with spaces or zeros.
-fn tidy(field: &str) -> Option<String> {
+fn trim_field(field: &str) -> Option<String> {
     let field = field.trim_matches(|c: char| c.is_whitespace() || c == '\0');
     (!field.is_empty()).then(|| field.chars().take(LONGEST_NAME).collect())
 }

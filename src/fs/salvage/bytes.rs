@@ -13,7 +13,7 @@ const PIECE: u64 = 1 << 31;
 const FURTHEST: u64 = 1 << 50;
 
 /// False if some of its bytes are lost.
-pub fn mend(txn: &mut Txn<'_>, salvage: &Salvage, ino: Ino, inode: &mut Inode) -> Result<bool> {
+pub fn repair(txn: &mut Txn<'_>, salvage: &Salvage, ino: Ino, inode: &mut Inode) -> Result<bool> {
     let known = extents(txn, ino)?;
     let lacking = inode.stored.saturating_sub(total(&known));
     // The keys back from the segments give each extent's end in the file and its start in the

@@ -14,7 +14,7 @@ use crate::pool;
 use crate::store::{Key, Salvage, Schema, Txn, View};
 use names::Names;
 
-pub const SCHEMA: Schema = Schema { linked: keys::EXTENT, mend };
+pub const SCHEMA: Schema = Schema { linked: keys::EXTENT, repair };
 
 /// If the count of inode numbers is lost, this many after the greatest that is known stay unused.
 const MARGIN: u64 = 1 << 24;
@@ -26,7 +26,7 @@ struct Affected {
     is_stand_in: bool,
 }
 
-fn mend(txn: &mut Txn<'_>, salvage: &Salvage) -> pool::Result<()> {
+fn repair(txn: &mut Txn<'_>, salvage: &Salvage) -> pool::Result<()> {
     mend_all(txn, salvage).map_err(|error| match error {
         Error::Storage(error) => error,
         error => pool::Error::corrupt(error),
@@ -35,7 +35,7 @@ fn mend(txn: &mut Txn<'_>, salvage: &Salvage) -> pool::Result<()> {
 
 fn mend_all(txn: &mut Txn<'_>, salvage: &Salvage) -> Result<()> {
     let now = Time::since_1970(salvage.now);
-    let names = Names::mend(txn, &salvage.lost)?;
+    let names = Names::repair(txn, &salvage.lost)?;
     let (mut census, mut affected) = examine(&txn.view(), salvage, &names)?;
     for (ino, inode) in stand_ins(&txn.view(), salvage, &names, now)? {
         census = Census { last: census.last.max(ino.0), inodes: census.inodes + 1 };
@@ -61,7 +61,7 @@ fn mend_all(txn: &mut Txn<'_>, salvage: &Salvage) -> Result<()> {
             Kind::File if is_stand_in => {
                 bytes::adopt(txn, salvage, ino, &mut inode, is_unfinished)?
             }
-            Kind::File => bytes::mend(txn, salvage, ino, &mut inode)?,
+            Kind::File => bytes::repair(txn, salvage, ino, &mut inode)?,
             Kind::Symlink => txn.view().get::<Vec<u8>>(&keys::symlink(ino))?.is_some(),
             _ => true,
         };

@@ -30,7 +30,7 @@ struct Counts {
 }
 
 impl Names {
-    pub fn mend(txn: &mut Txn<'_>, lost: &LostKeys) -> Result<Self> {
+    pub fn repair(txn: &mut Txn<'_>, lost: &LostKeys) -> Result<Self> {
         let mut by_position = Vec::new();
         for entry in txn.view().scan::<Slot>(keys::all_names(), &keys::all_names()) {
             let (key, slot) = entry?;

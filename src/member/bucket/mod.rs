@@ -120,7 +120,7 @@ impl Bucket {
     }
 
     /// Finds out what the prefix holds by listing it, which costs far more than reading a label.
-    fn survey(&self) -> Result<Contents> {
+    fn contents(&self) -> Result<Contents> {
         let Some(stranger) = self.store.any_key()? else { return Ok(Contents::Vacant) };
         let mut members = Vec::new();
         for identity in
@@ -155,7 +155,7 @@ impl Member for Bucket {
             Some(label) => {
                 (Contents::Member { identity: label.identity, label: Some(label.clone()) }, false)
             }
-            None => (self.survey()?, session.is_some()),
+            None => (self.contents()?, session.is_some()),
         };
         let ballast = session.map(|session| session.ballast.bytes());
         Ok(Probe {
@@ -172,7 +172,7 @@ impl Member for Bucket {
         if let Some(session) = self.attached() {
             session.check_successor(&Version::default())?;
         }
-        if self.survey()? != Contents::Vacant {
+        if self.contents()? != Contents::Vacant {
             return Err(Error::Refused("it is not empty".into()));
         }
         if !home.mount_point.is_empty() {

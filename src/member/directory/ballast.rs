@@ -23,7 +23,7 @@ pub struct Ballast {
 }
 
 /// The folder that the pieces lie in.
-pub type Hold<'a> = (&'a dyn Disk, &'a Path);
+pub type Location<'a> = (&'a dyn Disk, &'a Path);
 
 impl Ballast {
     /// Has the pieces counted again, because someone else has been in the folder.
@@ -31,8 +31,8 @@ impl Ballast {
         self.pieces = None;
     }
 
-    pub fn bytes(&mut self, hold: Hold<'_>) -> io::Result<u64> {
-        Ok(self.pieces(hold)?.len() as u64 * BALLAST_PIECE)
+    pub fn bytes(&mut self, at: Location<'_>) -> io::Result<u64> {
+        Ok(self.pieces(at)?.len() as u64 * BALLAST_PIECE)
     }
 
     pub fn want(&mut self, bytes: u64) {
@@ -40,14 +40,14 @@ impl Ballast {
     }
 
     /// Comes as near to what is wanted as the disk has room for.
-    pub fn adjust(&mut self, hold @ (disk, _): Hold<'_>) -> io::Result<()> {
+    pub fn adjust(&mut self, at @ (disk, _): Location<'_>) -> io::Result<()> {
         let Some(wanted) = self.wanted else { return Ok(()) };
-        while self.release_above(hold, wanted)? {}
-        let pieces = self.pieces(hold)?;
+        while self.release_above(at, wanted)? {}
+        let pieces = self.pieces(at)?;
         let mut number = 0;
         while pieces.len() < wanted {
             number = (number..).find(|number| !pieces.contains(number)).unwrap_or(number);
-            let path = path(hold, number);
+            let path = path(at, number);
             match disk.open(&path, Mode::Create).and_then(|file| file.allocate(BALLAST_PIECE)) {
                 Ok(()) => pieces.insert(number),
                 Err(error) if is_full(&error) => return disk.discard(&path),
@@ -59,23 +59,23 @@ impl Ballast {
 
     /// Gives up one piece for an object that has this many bytes so far. False if there is none
     /// for it: bulk data must leave half for the metadata that a deletion writes.
-    pub fn release_for(&mut self, hold: Hold<'_>, object_bytes: u64) -> io::Result<bool> {
+    pub fn release_for(&mut self, at: Location<'_>, object_bytes: u64) -> io::Result<bool> {
         let keep = self.wanted.filter(|_| object_bytes > BALLAST_PIECE).unwrap_or(0) / 2;
-        self.release_above(hold, keep)
+        self.release_above(at, keep)
     }
 
-    fn release_above(&mut self, hold: Hold<'_>, keep: usize) -> io::Result<bool> {
-        let pieces = self.pieces(hold)?;
+    fn release_above(&mut self, at: Location<'_>, keep: usize) -> io::Result<bool> {
+        let pieces = self.pieces(at)?;
         let Some(&last) = pieces.last().filter(|_| pieces.len() > keep) else { return Ok(false) };
-        hold.0.discard(&path(hold, last))?;
+        at.0.discard(&path(at, last))?;
         Ok(pieces.remove(&last))
     }
 
     /// A piece that a crash or a copy has left hollow does not count, and so is made again.
-    fn pieces(&mut self, hold @ (disk, folder): Hold<'_>) -> io::Result<&mut BTreeSet<u64>> {
+    fn pieces(&mut self, at @ (disk, folder): Location<'_>) -> io::Result<&mut BTreeSet<u64>> {
         if self.pieces.is_none() {
             let is_solid = |&number: &u64| {
-                let file = disk.open(&path(hold, number), Mode::Read);
+                let file = disk.open(&path(at, number), Mode::Read);
                 file.and_then(|file| file.allocated()).is_ok_and(|bytes| bytes >= BALLAST_PIECE)
             };
             let entries = disk.entries(folder)?;
@@ -87,6 +87,6 @@ impl Ballast {
     }
 }
 
-fn path((_, folder): Hold<'_>, number: u64) -> PathBuf {
+fn path((_, folder): Location<'_>, number: u64) -> PathBuf {
     folder.join(format!("{number}{SUFFIX}"))
 }

@@ -53,7 +53,7 @@ pub trait DiskFile: Send + Sync {
     fn prefetch(&self, offset: u64, length: u64) -> io::Result<()>;
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Starts writing a range out, so that a later sync has less to wait for. It promises nothing.
-    fn hurry(&self, offset: u64, length: u64) -> io::Result<()>;
+    fn start_writeback(&self, offset: u64, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
     /// Drops the file from the page cache, so that the next read reaches the disk.
     fn evict(&self) -> io::Result<()>;

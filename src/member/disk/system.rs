@@ -140,7 +140,7 @@ impl DiskFile for SystemFile {
         self.file.write_all_at(bytes, offset)
     }
 
-    fn hurry(&self, offset: u64, length: u64) -> io::Result<()> {
+    fn start_writeback(&self, offset: u64, length: u64) -> io::Result<()> {
         // SAFETY: the call takes only numbers, and the descriptor is open for as long as `self`.
         match unsafe {
             libc::sync_file_range(

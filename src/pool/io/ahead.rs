@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::SegmentIo;
-use super::lateness::{Pace, queue};
+use super::lateness::{LatencyNorm, queue};
 use crate::code::ShardIndex;
 use crate::member::SegmentKey;
 use crate::member::queue::{Class, Purpose, Queue, Run};
@@ -123,12 +123,12 @@ fn start_runs(
     runs: &mut Runs,
     here: ShardSet,
 ) -> bool {
-    let (pace, k) = (Pace::of_runs(members, segment), segment.code().data());
+    let (norm, k) = (LatencyNorm::of_runs(members, segment), segment.code().data());
     let queue = |index| queue(members, segment, index);
     let usable: ShardSet = segment.code().indexes().filter(|&it| queue(it).is_some()).collect();
     let usable = usable - members.lacking(segment);
     let slow: ShardSet =
-        (usable - here).iter().filter(|&it| queue(it).is_some_and(|it| pace.is_slow(it))).collect();
+        (usable - here).iter().filter(|&it| queue(it).is_some_and(|it| norm.is_slow(it))).collect();
     let started: ShardSet = runs.iter().map(|it| it.0).collect();
     let enough = |among: ShardSet| {
         let mut order: Vec<_> = among.iter().collect();
@@ -147,7 +147,7 @@ fn start_runs(
     let Some(chosen) = left_out.into_iter().find_map(|it| enough(usable - it)) else {
         return false;
     };
-    // A slow member gets one run at a time that nobody waits for, so that its pace stays known.
+    // A slow member gets one run at a time that nobody waits for, so that its latency stays known.
     let is_idle = |&index: &ShardIndex| {
         ahead.wanted.contains(index)
             && queue(index).is_some_and(|it| it.running_for(Class::Run).is_none())

@@ -21,14 +21,14 @@ const FAST_STEP: Duration = Duration::from_millis(40);
 
 /// What is usual among a segment's members.
 #[derive(Clone, Copy)]
-pub struct Pace {
+pub struct LatencyNorm {
     class: Class,
     usual: Option<Duration>,
     /// The longest step that is no cause for concern.
     expected: Option<Duration>,
 }
 
-impl Pace {
+impl LatencyNorm {
     pub fn of_reads(members: &Members, segment: &Segment) -> Self {
         let usual = median(members, segment, Class::Foreground);
         Self { class: Class::Foreground, usual, expected: usual }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::SegmentIo;
 use super::ahead::Runs;
 use super::forgery::{self, Audit};
-use super::lateness::{self, Pace};
+use super::lateness::{self, LatencyNorm};
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::{Class, Queue, Ticket};
 use crate::member::shard::{FRAME, frame_offset};
@@ -187,10 +187,10 @@ impl<'a> Rows<'a> {
 
     /// Shards that are known to be bad come last: they may be good in these rows.
     fn by_preference(&self) -> Vec<ShardIndex> {
-        let (lacking, pace) = (self.members.lacking(self.segment), self.pace());
+        let (lacking, norm) = (self.members.lacking(self.segment), self.norm());
         let mut order: Vec<_> = self.segment.code().indexes().collect();
         order.sort_by_cached_key(|&index| {
-            let is_slow = self.queue(index).is_some_and(|queue| pace.is_slow(queue));
+            let is_slow = self.queue(index).is_some_and(|queue| norm.is_slow(queue));
             (lacking.contains(index), !self.has_arrived(index), is_slow)
         });
         order
@@ -229,8 +229,8 @@ impl<'a> Rows<'a> {
             self.mark(&rows, |row| row.tried.insert(index));
             return self.accept(index, rows, length);
         }
-        let pace = self.pace();
-        let slow = pace.is_slow(&queue) && !self.has_arrived(index);
+        let norm = self.norm();
+        let slow = norm.is_slow(&queue) && !self.has_arrived(index);
         if may_pass && slow && queue.running_for(Class::Foreground).is_some() {
             return;
         }
@@ -250,7 +250,7 @@ impl<'a> Rows<'a> {
                 Err(error)
             }
         };
-        let late_at = self.now() + pace.time_allowed();
+        let late_at = self.now() + norm.time_allowed();
         let ticket =
             queue.submit_notifying(self.class, self.done.get_or_insert_default().clone(), call);
         self.reads.push(Read { index, rows, queue, ticket, late_at });
@@ -356,8 +356,8 @@ impl<'a> Rows<'a> {
         lateness::queue(&self.members, self.segment, index)
     }
 
-    fn pace(&self) -> Pace {
-        Pace::of_reads(&self.members, self.segment)
+    fn norm(&self) -> LatencyNorm {
+        LatencyNorm::of_reads(&self.members, self.segment)
     }
 
     fn has_arrived(&self, index: ShardIndex) -> bool {

@@ -15,7 +15,7 @@ use crate::pool::segment::SegmentClass;
 const PROBE_EVERY: Duration = Duration::from_secs(8);
 
 /// To see what a prefix without our label holds takes listings, which are billed like writes.
-const SURVEY_EVERY: Duration = Duration::from_secs(300);
+const LIST_EVERY: Duration = Duration::from_secs(300);
 
 /// A member whose state is new rests for one part in this many of the time that it has had it.
 const SETTLING: u32 = 4;
@@ -53,7 +53,7 @@ impl Cadence {
             _ if state != self.state => Duration::ZERO,
             State::Online => PROBE_EVERY,
             State::Failing | State::Offline => settling.min(PROBE_EVERY),
-            State::Lost | State::Foreign => settling.min(SURVEY_EVERY),
+            State::Lost | State::Foreign => settling.min(LIST_EVERY),
         };
         now >= self.probed + rest
     }

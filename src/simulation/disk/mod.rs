@@ -388,7 +388,7 @@ impl DiskFile for Handle {
         result
     }
 
-    fn hurry(&self, _: u64, _: u64) -> io::Result<()> {
+    fn start_writeback(&self, _: u64, _: u64) -> io::Result<()> {
         Ok(())
     }
 

@@ -2,10 +2,10 @@
 //! verified, repaired and moved like any other data.
 
 mod cursor;
+mod lost;
 pub(super) mod node;
 mod pointer;
 mod rewrite;
-mod survey;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,9 +18,9 @@ use super::{Limits, Span};
 use crate::member::SegmentId;
 use crate::pool::{Error, Pool, Result, Segment};
 pub use cursor::Cursor;
+pub use lost::LostKeys;
 use node::Node;
 pub use pointer::Pointer;
-pub use survey::LostKeys;
 
 pub struct Tree {
     pool: Arc<Pool>,

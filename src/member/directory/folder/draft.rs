@@ -26,7 +26,7 @@ impl Folder {
             file: Some((file, draft)),
             name,
             written: 0,
-            hurried: 0,
+            writeback_end: 0,
         }))
     }
 
@@ -93,7 +93,7 @@ struct Draft {
     file: Option<(Arc<dyn DiskFile>, String)>,
     name: String,
     written: u64,
-    hurried: u64,
+    writeback_end: u64,
 }
 
 impl Upload for Draft {
@@ -102,9 +102,9 @@ impl Upload for Draft {
         let end = self.written + bytes.len() as u64;
         self.folder.with_room(end, || file.write(self.written, bytes))?;
         self.written = end;
-        while self.written - self.hurried >= WRITE_BEHIND {
-            file.hurry(self.hurried, WRITE_BEHIND)?;
-            self.hurried += WRITE_BEHIND;
+        while self.written - self.writeback_end >= WRITE_BEHIND {
+            file.start_writeback(self.writeback_end, WRITE_BEHIND)?;
+            self.writeback_end += WRITE_BEHIND;
         }
         Ok(())
     }

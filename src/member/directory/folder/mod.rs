@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::ballast::{Ballast, Hold};
+use super::ballast::{Ballast, Location};
 use super::open_files::OpenFiles;
 use super::subfolders::{self, Subfolder};
 use super::watch::Watch;
@@ -102,7 +102,7 @@ impl Folder {
     }
 
     pub fn ballast_bytes(&self) -> io::Result<u64> {
-        self.ballast.lock().bytes(self.hold())
+        self.ballast.lock().bytes(self.location())
     }
 
     pub fn hold_ballast(&self, bytes: u64) -> io::Result<()> {
@@ -185,18 +185,18 @@ impl Folder {
         }
     }
 
-    fn hold(&self) -> Hold<'_> {
+    fn location(&self) -> Location<'_> {
         (&*self.disk, &self.path)
     }
 
     fn adjust_ballast(&self) -> io::Result<()> {
         let mut ballast = self.ballast.lock();
-        self.change(|| ballast.adjust(self.hold()))
+        self.change(|| ballast.adjust(self.location()))
     }
 
     fn release_ballast(&self, object_bytes: u64) -> io::Result<bool> {
         let mut ballast = self.ballast.lock();
-        self.change(|| ballast.release_for(self.hold(), object_bytes))
+        self.change(|| ballast.release_for(self.location(), object_bytes))
     }
 
     /// Repeats a step in the making of an object for as long as the ballast can give it more room.

@@ -13,7 +13,7 @@ const END: &[u8] = &[u8::MAX];
 #[derive(Default)]
 pub struct LostKeys(Vec<Range<Vec<u8>>>);
 
-struct Survey<'a> {
+struct Search<'a> {
     tree: &'a Tree,
     old: &'a Version,
     evidence: Evidence,
@@ -56,14 +56,14 @@ impl LostKeys {
 impl Tree {
     /// The same version with its lost nodes taken for empty. It fails if some node cannot be read
     /// and may not be lost, and if the top is lost: that would leave nothing.
-    pub fn survey(&self, old: &Version, evidence: Evidence) -> Result<(Version, LostKeys)> {
+    pub fn find_lost(&self, old: &Version, evidence: Evidence) -> Result<(Version, LostKeys)> {
         let mut version = Version { lost: Arc::default(), ..old.clone() };
         version.live.values_mut().for_each(|live| *live = 0);
-        let mut survey = Survey { tree: self, old, evidence, version, keys: LostKeys::default() };
+        let mut search = Search { tree: self, old, evidence, version, keys: LostKeys::default() };
         if let Some(top) = old.top {
-            survey.visit(top, &*self.node(top, None)?, END)?;
+            search.visit(top, &*self.node(top, None)?, END)?;
         }
-        Ok((survey.version, survey.keys))
+        Ok((search.version, search.keys))
     }
 
     pub fn is_lost(&self, pointer: Pointer, evidence: Evidence) -> bool {
@@ -72,7 +72,7 @@ impl Tree {
     }
 }
 
-impl Survey<'_> {
+impl Search<'_> {
     /// `end` is the first key past the node.
     fn visit(&mut self, Pointer { span, .. }: Pointer, node: &Node, end: &[u8]) -> Result<()> {
         let live = self.version.live.entry(span.segment).or_default();
