@@ -130,7 +130,7 @@ fn state_directory() -> Option<PathBuf> {
     Some(absolute("XDG_STATE_HOME").or_else(usual)?.join("mendfs"))
 }
 
-pub fn parse_one(name: &OsString) -> Result<Address> {
+fn parse_one(name: &OsString) -> Result<Address> {
     Address::parse(name).map_err(Failure::usage)
 }
 

@@ -111,7 +111,7 @@ impl Protection {
     }
 
     /// For new bytes at the end, or a new name in a directory.
-    pub fn check_growth(self) -> Result<()> {
+    fn check_growth(self) -> Result<()> {
         if self.immutable { Err(Error::NotPermitted) } else { Ok(()) }
     }
 

@@ -104,7 +104,7 @@ impl Entry {
 
 impl SegmentUsage {
     /// Compaction starts by itself below half, so it never writes more than it frees. When space has run out, any gain will do.
-    pub fn is_sparse(&self, is_full: bool) -> bool {
+    fn is_sparse(&self, is_full: bool) -> bool {
         self.live * 100 < self.length * if is_full { 95 } else { 50 }
             || (is_full && self.gain() > 0)
     }

@@ -25,7 +25,7 @@ impl Volume {
     }
 
     /// Whether it was asked to write and has not been able to begin.
-    pub fn waits_to_write(&self) -> bool {
+    fn waits_to_write(&self) -> bool {
         self.fs.store().waiting_for().is_some()
     }
 
