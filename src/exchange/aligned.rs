@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::thread;
 
 use super::download::Downloads;
-use super::message::{Frames, Symbols, count, windows};
+use super::message::{Frames, Symbols, count};
 use super::newcomer::Newcomer;
 use super::{Failure, cooperative};
 use crate::code::{Aligned, BLOCK};
 use crate::member::Error;
-use crate::member::shard::FRAME;
+use crate::member::shard::{FRAME, windows};
 use crate::system::Buffer;
 
 /// Short periods are taken several at a time, so that requests do not become small.

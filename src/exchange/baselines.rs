@@ -5,9 +5,9 @@ use std::thread;
 
 use super::Failure;
 use super::decoder::{Decoder, rows_at_once};
-use super::message::windows;
 use super::newcomer::Newcomer;
 use crate::code::ShardIndex;
+use crate::member::shard::windows;
 
 /// Each newcomer downloads k shards and decodes its own.
 pub fn individual(newcomer: &mut Newcomer, rows: Range<u64>) -> Result<(), Failure> {

@@ -13,8 +13,8 @@ use std::thread;
 
 use super::Failure;
 use super::decoder::{Decoder, rows_at_once};
-use super::message::windows;
 use super::newcomer::Newcomer;
+use crate::member::shard::windows;
 
 pub fn rebuild(newcomer: &mut Newcomer, rows: Range<u64>) -> Result<(), Failure> {
     let (lost, u) = (newcomer.lost.clone(), newcomer.rank);

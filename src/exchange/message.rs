@@ -46,11 +46,6 @@ pub fn count(rows: &Range<u64>) -> usize {
     rows.end.saturating_sub(rows.start) as usize
 }
 
-/// Cuts `rows` into runs of `step`; the last may be shorter.
-pub fn windows(rows: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> + Clone + Send {
-    rows.clone().step_by(step as usize).map(move |start| start..rows.end.min(start + step))
-}
-
 /// Consecutive frames of one shard that are known to be good: checked, or made here.
 pub struct Frames(Bytes);
 

@@ -29,6 +29,11 @@ pub struct Layout {
     unit_rows: u32,
 }
 
+/// Cuts `rows` into runs of `step`; the last may be shorter.
+pub fn windows(rows: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>> + Clone + Send {
+    rows.clone().step_by(step as usize).map(move |start| start..rows.end.min(start + step))
+}
+
 impl Layout {
     pub fn new(code: Code, length: usize) -> Self {
         let length = u32::try_from(length).unwrap_or(u32::MAX);

@@ -10,7 +10,7 @@ use super::{Job, Report};
 use crate::code::BLOCK;
 use crate::exchange::{Outcome, Strategy};
 use crate::member::queue::Class;
-use crate::member::shard::{Digest, FRAME, Shard};
+use crate::member::shard::{Digest, FRAME, Shard, windows};
 use crate::member::{self, Upload};
 use crate::pool::{Rows, Segment, ShardSet};
 
@@ -40,8 +40,7 @@ impl Job<'_> {
         let mut salvages: Vec<Salvage> =
             targets.into_iter().map(|target| Salvage::new(segment, target)).collect();
         let (total, mut fetched) = (segment.layout().rows(), 0);
-        for first in (0..total).step_by(WINDOW_ROWS as usize) {
-            let window = first..total.min(first + WINDOW_ROWS);
+        for window in windows(0..total, WINDOW_ROWS) {
             let mut rows = Rows::new(&self.pool.io, segment, window.clone(), Class::Background);
             rows.load(wanted);
             let good = |rows: &Rows<'_>, salvage: &Salvage| {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Readahead, Rows, SegmentIo};
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::Class;
-use crate::member::shard::{Digest, FRAME, HEADER};
+use crate::member::shard::{Digest, FRAME, HEADER, windows};
 use crate::member::{self, Member};
 use crate::pool::crypto::BlockCipher;
 use crate::pool::error::{Error, Result};
@@ -149,10 +149,10 @@ impl Segment {
         }
         let (mut buffer, mut digest) =
             (vec![0; rows.min(WINDOW_ROWS) as usize * FRAME], Digest::default());
-        for first in (0..rows).step_by(WINDOW_ROWS as usize) {
-            let frames = &mut buffer[..(rows - first).min(WINDOW_ROWS) as usize * FRAME];
-            shard.fetch(member, first, frames)?;
-            if let Some((row, _)) = (first..)
+        for window in windows(0..rows, WINDOW_ROWS) {
+            let frames = &mut buffer[..(window.end - window.start) as usize * FRAME];
+            shard.fetch(member, window.start, frames)?;
+            if let Some((row, _)) = window
                 .zip(frames.chunks(FRAME))
                 .find(|(row, frame)| shard.verify(*row, frame).is_none())
             {

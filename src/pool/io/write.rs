@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::SegmentIo;
 use crate::code::{BLOCK, ShardIndex};
 use crate::member::queue::{Class, QueuedUpload};
-use crate::member::shard::{Coding, Digest, FRAME, Layout, Shard};
+use crate::member::shard::{Coding, Digest, FRAME, Layout, Shard, windows};
 use crate::member::{self, SegmentId, SegmentKey};
 use crate::pool::compression::{Compressed, Level};
 use crate::pool::crypto::BlockCipher;
@@ -118,17 +118,10 @@ impl SegmentIo {
         let mut shards: Vec<Outgoing> =
             code.indexes().zip(holders.iter().cloned()).map(start).collect();
 
-        let rows = record.layout.rows();
-        for first in (0..rows).step_by(BATCH_ROWS as usize) {
+        for rows in windows(0..record.layout.rows(), BATCH_ROWS) {
             let mut frames: Vec<_> =
                 shards.iter_mut().map(|it| (it.shard, &mut it.frames)).collect();
-            encode(
-                record.layout,
-                cipher.as_ref(),
-                bytes,
-                first..rows.min(first + BATCH_ROWS),
-                &mut frames,
-            );
+            encode(record.layout, cipher.as_ref(), bytes, rows, &mut frames);
             shards.iter_mut().for_each(|shard| shard.send(&self.membership));
         }
         for shard in &mut shards {
@@ -194,13 +187,13 @@ impl Outgoing {
 
 /// The digests that the shards of this payload have.
 pub(super) fn digests(coding: Coding, cipher: Option<&BlockCipher>, bytes: &[u8]) -> Vec<Digest> {
-    let (code, rows) = (coding.layout.code(), coding.layout.rows());
+    let code = coding.layout.code();
     let (mut digests, mut frames) =
         (vec![Digest::default(); code.shards()], vec![Vec::new(); code.shards()]);
-    for first in (0..rows).step_by(BATCH_ROWS as usize) {
+    for rows in windows(0..coding.layout.rows(), BATCH_ROWS) {
         let mut shards: Vec<_> =
             code.indexes().map(|it| coding.shard(it)).zip(&mut frames).collect();
-        encode(coding.layout, cipher, bytes, first..rows.min(first + BATCH_ROWS), &mut shards);
+        encode(coding.layout, cipher, bytes, rows, &mut shards);
         digests.iter_mut().zip(&frames).for_each(|(digest, frames)| digest.add(frames));
     }
     digests
