@@ -2,12 +2,14 @@
 
 use std::array;
 
+use super::super::MAX_SHARDS;
 use super::super::field::multiply;
-use super::super::{BLOCK, MAX_SHARDS};
 use super::{GROUP, is_balanced, portable};
 
 /// The bytes in a cache line.
 const LINE: usize = 64;
+/// How far ahead inputs are fetched. Further ahead costs speed in cache, and gains none from memory.
+const AHEAD: usize = 8 * LINE;
 
 /// The products of each element with every low nibble, and with every high one.
 pub static NIBBLE_PRODUCTS: [[[u8; 16]; 2]; 256] = {
@@ -199,18 +201,17 @@ impl<'a, const ROWS: usize, const BALANCED: bool> Pass<'a, ROWS, BALANCED> {
     }
 }
 
-/// Asks for this part of the next row, since the processor's own guesses stop at the end of each
-/// page. It goes to the second-level cache: requests for the first hold up the loads of this row.
+/// Asks for what comes soon, since the processor's own guesses stop at the end of each page.
 #[inline(always)]
 fn prefetch(start: *const u8, len: usize) {
     for line in 0..len / LINE {
-        let address = start.wrapping_add(BLOCK + line * LINE);
+        let address = start.wrapping_add(AHEAD + line * LINE);
         // SAFETY: a prefetch is only a hint, and any address will do.
         unsafe {
             #[cfg(target_arch = "x86_64")]
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
             #[cfg(target_arch = "aarch64")]
-            std::arch::asm!("prfm pldl2keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
         }
     }
 }
