@@ -149,7 +149,7 @@ def crates() -> list[Path]:
             chosen.append(path)
             room -= needed
     if not chosen:
-        raise SystemExit(f"bench.sh: {registry} has none of the crates; build, or give --tree")
+        raise SystemExit(f"{registry} has none of the crates; build, or give --tree")
     return chosen
 
 

@@ -158,7 +158,7 @@ impl Mount {
             }
             Err(error @ pool::Error::NoVolume(_)) => {
                 return Err(Failure::new(format!(
-                    "{error}\nName each member, not the directory above them; or pass --create to make a volume there"
+                    "{error}\nName each member, not the directory above them. To make a volume there, run `mendfs create`, or pass --create to `mendfs mount`"
                 )));
             }
             // There are labels and no root. Creating goes on only if there is nothing else either.
