@@ -10,6 +10,9 @@ use super::compression::Level;
 
 /// For each period.
 const MOST_KEPT: u32 = 1000;
+/// Values are stored as text, so they are cut down to what that holds exactly.
+const HIGHEST_RATE: u64 = 1 << 50;
+const LONGEST_INTERVAL_MS: u128 = 365_000 * 86_400_000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Properties {
@@ -85,12 +88,15 @@ impl Properties {
             "repair-rate" => {
                 let rate =
                     value.parse().ok().map(|ByteSize(bytes)| bytes).filter(|&bytes| bytes > 0);
-                self.repair_rate = Some(rate.ok_or_else(|| wrong("a size, or off".into()))?);
+                self.repair_rate =
+                    Some(rate.ok_or_else(|| wrong("a size, or off".into()))?.min(HIGHEST_RATE));
             }
             "scrub-interval" if value == "never" => self.scrub_interval = None,
             "scrub-interval" => {
                 let time = humantime::parse_duration(&value).ok().filter(|time| !time.is_zero());
-                self.scrub_interval = Some(time.ok_or_else(|| wrong("a time, or never".into()))?);
+                let ms = time.ok_or_else(|| wrong("a time, or never".into()))?.as_millis();
+                self.scrub_interval =
+                    Some(Duration::from_millis(ms.clamp(1, LONGEST_INTERVAL_MS) as u64));
             }
             "scrub-buckets" if value == "on" || value == "off" => {
                 self.scrub_buckets = value == "on"
@@ -125,8 +131,7 @@ impl Properties {
         ];
         let times = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "min"), (1000, "s"), (1, "ms")];
         let rate = self.repair_rate.and_then(|bytes| exactly(bytes, &sizes));
-        let scrub =
-            self.scrub_interval.and_then(|time| exactly(time.as_millis().max(1) as u64, &times));
+        let scrub = self.scrub_interval.and_then(|time| exactly(time.as_millis() as u64, &times));
         let scrub = scrub.or(Some("never".into()));
         [
             ("compression", compression),
@@ -186,5 +191,21 @@ mod tests {
             assert!(pairs.iter().all(|(name, _)| properties.set(name, wrong).is_err()), "{wrong}");
         }
         assert_eq!(properties.pairs(), pairs);
+    }
+
+    #[test]
+    fn extreme_values_are_read_back_as_they_were_stored() {
+        for (name, value) in [
+            ("scrub-interval", "4us"),
+            ("scrub-interval", "1s 1ns"),
+            ("scrub-interval", "18446744073709551s 616ms"),
+            ("repair-rate", "9007199254740993"),
+            ("repair-rate", "1125899906842623"),
+        ] {
+            let (mut first, mut second) = (Properties::default(), Properties::default());
+            first.set(name, value).unwrap();
+            first.pairs().iter().for_each(|(name, value)| second.set(name, value).unwrap());
+            assert_eq!(first, second, "{value}");
+        }
     }
 }
