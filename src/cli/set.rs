@@ -71,6 +71,6 @@ pub fn repair_rate(bytes: u64) -> (String, String) {
 /// Zero is for never.
 pub fn scrub_interval(time: Duration) -> (String, String) {
     let value =
-        if time.is_zero() { "never".into() } else { format!("{}ms", time.as_millis().max(1)) };
+        if time.is_zero() { "never".into() } else { humantime::format_duration(time).to_string() };
     ("scrub-interval".into(), value)
 }

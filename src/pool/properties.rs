@@ -12,7 +12,7 @@ use super::compression::Level;
 const MOST_KEPT: u32 = 1000;
 /// Values are stored as text, so they are cut down to what that holds exactly.
 const HIGHEST_RATE: u64 = 1 << 50;
-const LONGEST_INTERVAL_MS: u128 = 365_000 * 86_400_000;
+const LONGEST_INTERVAL_MS: u128 = 36_500 * 86_400_000;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Properties {
@@ -198,6 +198,8 @@ mod tests {
         for (name, value) in [
             ("scrub-interval", "4us"),
             ("scrub-interval", "1s 1ns"),
+            ("scrub-interval", "99years 1ms"),
+            ("scrub-interval", "666years 1ms"),
             ("scrub-interval", "18446744073709551s 616ms"),
             ("repair-rate", "9007199254740993"),
             ("repair-rate", "1125899906842623"),
