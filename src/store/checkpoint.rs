@@ -208,6 +208,9 @@ impl Store {
     ) -> Result<Written> {
         let (catalog, snapshots) = (&self.pool.catalog, self.snapshots());
         let dead = self.confirm_dead(usage, &snapshots);
+        if dead.last().is_some_and(|&id| id >= catalog.next_id()) {
+            return Err(Error::corrupt("a dead segment has an id that the new tree could get"));
+        }
         dead.iter().for_each(|&id| self.log.cancel(id));
         self.log.seal_all(closed)?;
 

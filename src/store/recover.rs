@@ -137,10 +137,12 @@ impl Store {
             self.replay(&mut state, ops)?;
         }
         for (id, bytes) in unsealed {
-            self.pool.catalog.reserve_id(id);
             state.usage.adjust(id, 0);
             self.log.restore(id, bytes);
         }
+        // Also those that died before they were sealed, which only links name. The first checkpoint
+        // deletes whatever has such an id, so its own tree must not get one.
+        state.usage.ids().for_each(|id| self.pool.catalog.reserve_id(id));
         Ok(())
     }
 

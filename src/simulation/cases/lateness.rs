@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Fault, World, has, in_a_world, shards};
+use crate::fs::{Allocation, Ino};
 use crate::member::queue::DEADLINE;
 use crate::pool::{Depth, Error, Pool, Settings, State};
 use crate::system::clock::Clock;
@@ -83,6 +84,27 @@ fn a_sync_during_a_checkpoint_does_not_wait_for_it_and_outlasts_it() {
             assert!(has(&again, "before").unwrap() && has(&again, "during").unwrap());
         });
     }
+}
+
+#[test]
+fn a_segment_that_died_unsealed_does_not_pass_its_id_on_to_the_next_tree() {
+    in_a_world(2, 1, |world| {
+        world.put("before", 100).unwrap();
+        world.checkpoint();
+        world.put("scratch", 0).unwrap();
+        let (file, _) = world.fs().lookup(Ino::ROOT, b"scratch").unwrap();
+        world.fs().write(file, 0, &[1; 100], false).unwrap();
+        world.fs().allocate(file, 0, 100, Allocation::Zero, true, false).unwrap();
+        world.clock.advance(MINUTES);
+        (0..2).for_each(|_| assert!(world.fs().store().advance_checkpoint().unwrap()));
+        world.fs().sync().unwrap();
+
+        world.restart();
+        assert!(world.fs().store().is_writer());
+        world.volume().pool().io.collect_garbage();
+        world.restart();
+        assert!(has(world.volume(), "before").unwrap());
+    });
 }
 
 /// The checkpoint has written its tree, and a sync has come since its cut.
