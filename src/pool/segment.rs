@@ -94,7 +94,12 @@ impl Segment {
     /// The same segment with some shards on other members, where they count as good.
     pub fn moved(&self, moves: &[(ShardIndex, MemberId)]) -> Self {
         let mut shards = self.shards.clone();
-        moves.iter().for_each(|&(index, member)| shards[index.get()].0 = member);
+        for &(index, member) in moves {
+            // Only one of the two would be found there, and the other deleted as a stray.
+            let is_free = self.index_on(member).is_none() && shards.iter().all(|it| it.0 != member);
+            assert!(is_free, "a member gets a second shard of segment {}", self.id());
+            shards[index.get()].0 = member;
+        }
         let moved: ShardSet = moves.iter().map(|&(index, _)| index).collect();
         Self {
             coding: self.coding,

@@ -1,7 +1,7 @@
 //! Brings segments to where they belong: off members that are leaving, into the volume's code,
 //! and onto new members. The new shards are always durable and recorded before the old ones go.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::rebalance::Balance;
@@ -29,7 +29,8 @@ enum Move {
     Recode,
     /// Copy the sound shards off members that are leaving. Repair sees to the others.
     Evacuate,
-    Copy(Vec<Target>),
+    /// The targets hold only for the record that they were chosen for.
+    Copy(Weak<Segment>, Vec<Target>),
 }
 
 /// Whether `move_step` may have work to do.
@@ -141,7 +142,8 @@ impl Job<'_> {
             let targets = balance.plan(&segment);
             if !targets.is_empty() {
                 let bytes = targets.len() as u64 * segment.layout().shard_bytes();
-                moves.push(Planned { segment: segment.id(), what: Move::Copy(targets), bytes });
+                let what = Move::Copy(Arc::downgrade(&segment), targets);
+                moves.push(Planned { segment: segment.id(), what, bytes });
             }
         }
         // Such a plan is made again and again, and tiny moves would keep an idle volume writing.
@@ -160,7 +162,9 @@ impl Job<'_> {
     fn make(&self, segment: &Arc<Segment>, what: Move) -> Result<()> {
         let targets = match what {
             Move::Recode => return self.recode(segment),
-            Move::Copy(targets) => targets,
+            Move::Copy(planned, targets) if planned.ptr_eq(&Arc::downgrade(segment)) => targets,
+            // Compaction has written it again since, on members that had room.
+            Move::Copy(..) => return Ok(()),
             Move::Evacuate if self.must_narrow(segment) => return self.recode(segment),
             Move::Evacuate => {
                 let members = self.pool.members();
@@ -269,4 +273,15 @@ fn empty(member: &MemberState) -> member::Result<()> {
     })?;
     let has_ballast = member.space.is_some_and(|space| space.ballast.is_some());
     if has_ballast || member.address.is_bucket() { io.hold_ballast(0) } else { Ok(()) }
+}
+
+#[cfg(test)]
+impl Job<'_> {
+    /// Plans, lets something happen, and follows the plan. Returns how many segments that had.
+    pub fn balance_after(&self, meanwhile: impl FnOnce()) -> Result<usize> {
+        let moves = self.balancing_moves();
+        let count = moves.len();
+        meanwhile();
+        self.make_some(moves, STEP).map(|_| count)
+    }
 }

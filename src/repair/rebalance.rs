@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::targets::Target;
+use super::targets::{Target, is_free};
 use crate::member::MemberId;
 use crate::pool::{MemberState, Placement, Pool, Segment, SegmentClass};
 
@@ -73,10 +73,9 @@ impl Balance {
                 continue;
             }
             for (taker, excess) in self.excess.values() {
-                let is_free = !holders.contains(&taker.id) && segment.index_on(taker.id).is_none();
                 let has_room = || self.placement.spare_bytes(taker) as f64 >= size;
                 let is_short = self.levels || *excess < -size / 2.0;
-                if is_free
+                if is_free(segment, holders, taker.id)
                     && is_short
                     && surplus - excess > LEAST_GAP * size
                     && (!self.levels || has_room())

@@ -43,10 +43,11 @@ pub fn choose_by(
     let mut targets = Vec::new();
     for index in shards.iter() {
         let elsewhere = || spare(&members, segment, &holders, index, &rank);
+        let is_free = |member: &&Arc<MemberState>| is_free(segment, &holders, member.id);
         let target = match members.get(segment.member(index)) {
             _ if placement.finds_no_room(segment, index) => elsewhere(),
             Some(own) if own.takes_shards() => Some(own.clone()),
-            Some(own) => match replacement(&members, own).filter(|it| !holders.contains(&it.id)) {
+            Some(own) => match replacement(&members, own).filter(is_free) {
                 Some(replacement) => replacement.takes_shards().then(|| replacement.clone()),
                 None if is_given_up(own) => elsewhere(),
                 None => None,
@@ -59,6 +60,12 @@ pub fn choose_by(
         }
     }
     targets
+}
+
+/// Whether a member has no shard of the segment, neither now nor among the planned `holders`.
+/// One that is to give its shard away keeps it if that fails.
+pub fn is_free(segment: &Segment, holders: &[MemberId], member: MemberId) -> bool {
+    !holders.contains(&member) && segment.index_on(member).is_none()
 }
 
 /// Those of `shards` that have no target now.
@@ -91,7 +98,8 @@ fn spare(
 ) -> Option<Arc<MemberState>> {
     let (placement, mut takers) = (Placement::of(members.clone()), members.takers());
     takers.retain(|it| {
-        !holders.contains(&it.id) && placement.spare_bytes(it) >= segment.layout().shard_bytes()
+        is_free(segment, holders, it.id)
+            && placement.spare_bytes(it) >= segment.layout().shard_bytes()
     });
     takers.into_iter().max_by_key(|it| {
         let is_apart = placement.keeps_apart(segment.code(), holders, index, it);
@@ -108,11 +116,7 @@ fn spare(
 /// The targets that are not where the segment's record has those shards.
 pub fn moves(segment: &Segment, targets: &[Target]) -> Vec<(ShardIndex, MemberId)> {
     let moves = targets.iter().map(|(index, member)| (*index, member.id));
-    let moves: Vec<_> = moves.filter(|&(index, id)| segment.member(index) != id).collect();
-    let is_apart =
-        |&(_, id): &(ShardIndex, MemberId)| moves.iter().filter(|it| it.1 == id).count() == 1;
-    assert!(moves.iter().all(is_apart), "two shards of a segment are moved to one member");
-    moves
+    moves.filter(|&(index, id)| segment.member(index) != id).collect()
 }
 
 /// Records that these shards are now durable on their targets.

@@ -5,6 +5,7 @@ mod history;
 mod lateness;
 mod layout;
 mod leftovers;
+mod moves;
 mod nodes;
 mod shards;
 mod snapshots;
