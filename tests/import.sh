@@ -288,6 +288,22 @@ test_it_stays_inside_its_sources() {
     contains "$output" "inside a member"
 }
 
+test_a_view_that_caches_its_names_costs_no_file() {
+    volume
+    sample mnt 1M
+    remember
+    mkdir view
+    bindfs -o negative_timeout=3600 mnt view
+    local directory staging
+    staging=.mendfs-import-$(status .volume)
+    for directory in view view/small view/small/deep; do
+        exits 2 ls "$directory/$staging"{,.probe}
+    done
+    exits 1 mendfs import --move mnt view
+    contains "$output" "its source shows the volume's own files"
+    unchanged
+}
+
 test_the_passphrase_stays_outside_the_volume() {
     mkdir a
     echo secret | tee a/key >a/file

@@ -218,21 +218,28 @@ impl<'a> Batch<'a> {
     }
 
     fn remove_source(&self, entry: &Entry) -> io::Result<()> {
-        for slot in &entry.slots {
-            let Slot::Present { path, stat } = slot else { return Err(changed()) };
-            self.copy_at(path, stat)?;
-        }
+        let copy = |slot: &Slot| match slot {
+            Slot::Present { path, stat } => self.copy_at(path, stat),
+            Slot::Free { .. } => Err(changed()),
+        };
+        entry.slots.iter().try_for_each(|slot| copy(slot).map(drop))?;
         let lease = Lease::take(&self.source(entry.item.name())?)
             .and_then(|lease| self.check_unchanged(&entry.item, &entry.stat).map(|()| lease))
             .or_else(|error| self.withdraw(entry).and(Err(error)))?;
-        for name in &entry.item.names {
+        for (name, slot) in entry.item.names.iter().zip(&entry.slots) {
             // Removing one name changes the ctime that the others show.
             let source = self.source(name)?;
             if !source.stat.is_unwritten_since(&entry.stat) {
                 return Err(changed());
             }
-            lease.check()?;
-            source.remove().map_err(cannot("remove it, though the volume has its copy"))?;
+            let removal = || {
+                lease.check()?;
+                source.remove().map_err(cannot("remove it, though the volume has its copy"))
+            };
+            match entry.draft {
+                Some(_) => removal()?,
+                None => self.directories.staging.guard(&copy(slot)?, removal)?,
+            }
         }
         Ok(())
     }

@@ -179,6 +179,10 @@ impl Node {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("its source shows the volume's own files")]
+pub struct View;
+
 pub fn changed() -> io::Error {
     io::Error::other("it changed during the import")
 }

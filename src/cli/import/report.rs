@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::node::View;
 use super::sources::Name;
 use super::tree::{Excluded, Tree};
 use crate::cli::print::{self, count, size};
@@ -120,7 +121,9 @@ impl Report {
             Err(error) => error,
         };
         let (kind, message) = (error.kind(), format!("{}: {error}", self.show(name)));
-        if matches!(kind, ConnectionAborted | NotConnected | ReadOnlyFilesystem | StorageFull) {
+        if matches!(kind, ConnectionAborted | NotConnected | ReadOnlyFilesystem | StorageFull)
+            || error.get_ref().is_some_and(|cause| cause.is::<View>())
+        {
             return Err(io::Error::new(kind, message));
         }
         let (mut failed, path) = (self.failed.borrow_mut(), self.path(name));

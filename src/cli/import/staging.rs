@@ -7,10 +7,10 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::IntoRawFd;
 
-use rustix::fs::{FileType, Mode, OFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::node::{Directory, Node, cannot, changed};
+use super::node::{Directory, Node, View, cannot, changed};
 use super::report::Report;
 use super::{attributes, contents};
 
@@ -56,13 +56,31 @@ impl Staging {
 
     /// A copy with all its attributes. That of a directory is empty.
     pub fn draft(&self, from: &Node, report: &Report) -> io::Result<Node> {
-        let name = OsString::from(self.drafts.replace(self.drafts.get() + 1).to_string());
+        let name = self.new_name();
         let filled = self.fill(from, &name, report);
         match (filled, self.directory.find(&name)) {
             (Ok(()), found) => found?.ok_or_else(|| ErrorKind::NotFound.into()),
             (Err(error), Ok(Some(draft))) => draft.remove().and(Err(error)),
             (Err(error), _) => Err(error),
         }
+    }
+
+    /// A source that caches its listings can hide that it shows the volume, and then `removal`
+    /// takes the copy too. So that has a further name meanwhile, and is put back.
+    pub fn guard(&self, copy: &Node, removal: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let (here, spare, there) = (&self.directory, self.new_name(), &copy.directory);
+        rustix::fs::linkat(there, &copy.name, here, &spare, AtFlags::empty())
+            .map_err(cannot("guard its copy"))?;
+        let removed = removal();
+        match rustix::fs::renameat_with(here, &spare, there, &copy.name, RenameFlags::NOREPLACE) {
+            Ok(()) => Err(io::Error::other(View)),
+            Err(Errno::EXIST) => removed.and(here.get(&spare)?.remove()),
+            Err(error) => Err(cannot("look for its copy")(error)),
+        }
+    }
+
+    fn new_name(&self) -> OsString {
+        self.drafts.replace(self.drafts.get() + 1).to_string().into()
     }
 
     fn fill(&self, from: &Node, name: &OsString, report: &Report) -> io::Result<()> {
