@@ -302,6 +302,13 @@ test_a_view_that_caches_its_names_costs_no_file() {
     exits 1 mendfs import --move mnt view
     contains "$output" "its source shows the volume's own files"
     unchanged
+
+    # As after a kill before the file was put back.
+    mkdir "mnt/$staging"
+    mv mnt/large "mnt/$staging/spare"
+    exits 1 mendfs import mnt a
+    contains "$output" "$staging/spare"
+    test -s "mnt/$staging/spare"
 }
 
 test_the_passphrase_stays_outside_the_volume() {

@@ -1,5 +1,5 @@
 //! The directory in the volume where copies are made. They leave it only once they are whole, so
-//! whatever an earlier run has left there can go.
+//! whatever an earlier run has left there can go, unless it is the last name of a guarded file.
 
 use std::cell::Cell;
 use std::ffi::OsString;
@@ -13,6 +13,8 @@ use rustix::io::Errno;
 use super::node::{Directory, Node, View, cannot, changed};
 use super::report::Report;
 use super::{attributes, contents};
+
+const SPARE: &str = "spare";
 
 pub struct Staging {
     top: Directory,
@@ -28,6 +30,14 @@ impl Staging {
 
     /// Whether there was one.
     pub fn clear(top: &Directory, name: &str) -> io::Result<bool> {
+        let directory = top.find(name)?.filter(|node| node.stat.is_directory());
+        if let Some(directory) = directory
+            && directory.enter()?.find(SPARE)?.is_some_and(|spare| spare.stat.links == 1)
+        {
+            return Err(io::Error::other(format!(
+                "{name}/{SPARE} in the volume is a file that has lost its name; move it out of there"
+            )));
+        }
         match fs::remove_dir_all(top.path(name)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
             removed => removed.map(|()| true),
@@ -56,7 +66,7 @@ impl Staging {
 
     /// A copy with all its attributes. That of a directory is empty.
     pub fn draft(&self, from: &Node, report: &Report) -> io::Result<Node> {
-        let name = self.new_name();
+        let name = OsString::from(self.drafts.replace(self.drafts.get() + 1).to_string());
         let filled = self.fill(from, &name, report);
         match (filled, self.directory.find(&name)) {
             (Ok(()), found) => found?.ok_or_else(|| ErrorKind::NotFound.into()),
@@ -68,19 +78,15 @@ impl Staging {
     /// A source that caches its listings can hide that it shows the volume, and then `removal`
     /// takes the copy too. So that has a further name meanwhile, and is put back.
     pub fn guard(&self, copy: &Node, removal: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let (here, spare, there) = (&self.directory, self.new_name(), &copy.directory);
-        rustix::fs::linkat(there, &copy.name, here, &spare, AtFlags::empty())
+        let (here, there) = (&self.directory, &copy.directory);
+        rustix::fs::linkat(there, &copy.name, here, SPARE, AtFlags::empty())
             .map_err(cannot("guard its copy"))?;
         let removed = removal();
-        match rustix::fs::renameat_with(here, &spare, there, &copy.name, RenameFlags::NOREPLACE) {
+        match rustix::fs::renameat_with(here, SPARE, there, &copy.name, RenameFlags::NOREPLACE) {
             Ok(()) => Err(io::Error::other(View)),
-            Err(Errno::EXIST) => removed.and(here.get(&spare)?.remove()),
+            Err(Errno::EXIST) => removed.and(here.get(SPARE)?.remove()),
             Err(error) => Err(cannot("look for its copy")(error)),
         }
-    }
-
-    fn new_name(&self) -> OsString {
-        self.drafts.replace(self.drafts.get() + 1).to_string().into()
     }
 
     fn fill(&self, from: &Node, name: &OsString, report: &Report) -> io::Result<()> {
