@@ -90,8 +90,11 @@ impl Store {
         // No root may record it but one that also has all that made those bytes dead.
         let turn = &mut *self.checkpoints.lock();
         self.settle(turn);
+        // One of its members may have failed or left since.
+        let members = self.pool.members();
         let is_better = new.layout().length() < old.layout().length()
-            && new.suspect().len() <= self.pool.members().lacking(&old).len();
+            && members.lacking(&new).len() <= members.lacking(&old).len()
+            && members.leaving(&new).is_empty();
         if is_better && self.pool.catalog.replace(&old, new.clone()) {
             self.state.write().usage.note_sealed(&new);
         }
