@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use super::target::{Target, Unmounted};
-use super::{Result, print};
+use super::{Failure, Result, print};
 use crate::daemon::control::Request;
+use crate::fs::Filesystem;
 use crate::volume::SnapshotStatus;
 
 #[derive(clap::Subcommand)]
@@ -60,7 +61,7 @@ impl Snapshot {
             }
             Self::Rollback { name, volume } => {
                 Unmounted::change(volume.open("mendfs snapshot rollback")?, |volume| {
-                    let undo = volume.fs.roll_back(volume.fs.find_snapshot(&name)?)?;
+                    let undo = roll_back(&volume.fs, &name)?;
                     let name = print::plain(&name);
                     print::lines(vec![format!(
                         "rolled back to {name}; to undo that, roll back to {undo}"
@@ -69,6 +70,16 @@ impl Snapshot {
             }
         }
     }
+}
+
+/// Returns the name of the snapshot that undoes it.
+fn roll_back(fs: &Filesystem, name: &str) -> Result<String> {
+    let count = || fs.store().snapshots().iter().count();
+    let (id, before) = (fs.find_snapshot(name)?, count());
+    fs.roll_back(id).map_err(|error| match count() > before {
+        true => Failure::at("it may have taken effect; the newest snapshot undoes it")(error),
+        false => error.into(),
+    })
 }
 
 /// Without the spaces, line ends and byte-order marks that a script may bring along.
