@@ -11,6 +11,10 @@ attributes() (
     stat --format '%t:%T' device
 )
 
+# The end of the name 0...0200-b, in both leaves that have it. It is short, since the end of a block
+# would split it. A branch may have the name too, but there a value of over five bytes follows it.
+readonly ENTRY='200-b(?![\x06-\x1f](?!p))'
+
 test_everything_comes_out_with_two_members_gone_and_no_fuse() {
     small_volume
     sample mnt
@@ -57,15 +61,54 @@ test_a_directory_whose_metadata_is_damaged_is_listed_and_the_others_come_out() {
     small_volume
     mkdir mnt/{a,b,c}
     local directory
-    for directory in a b c; do seq -f "mnt/$directory/$directory-entry-%0100g" 400 | xargs touch; done
+    for directory in a b c; do seq -f "mnt/$directory/%0106g-$directory" 400 | xargs touch; done
     mendfs unmount mnt
     # Its name is in the index by name, and later in the index by position.
-    destroy 'b-entry-0*200(?!\d)'
+    LC_ALL=C destroy "$ENTRY"
     json 3 mendfs extract --to out disks/{1..6}
     contains "$(grep unrecoverable <<<"$output")" "unrecoverable: /b"
     same "$(find out -type f | wc -l) $(find out/lost+found -type f | grep -c -m 1 '#')" "1200 1"
     json 3 mendfs scrub --json disks/{1..6}
     holds "$output" '.unrecoverable | any(. == "/b") and all(length == 2)'
+}
+
+test_a_snapshot_comes_out_on_both_sides_of_a_lost_node() {
+    small_volume
+    mkdir mnt/b
+    seq -f "mnt/b/%0106g-b" 400 | xargs touch
+    python3 -c 'import os
+file = os.open("mnt/file", os.O_CREAT | os.O_WRONLY)
+for piece in range(3000):
+    os.pwrite(file, b"x" * 100, piece * 4096)'
+    cp mnt/file original
+    mendfs snapshot create mnt old
+    rm -r mnt/{b,file}
+    mendfs unmount mnt
+    # The second is the key of the extent that ends 100 bytes past 4 MiB.
+    LC_ALL=C destroy "$ENTRY"'|\x03\x40\x00\x64'
+    json 3 mendfs extract --snapshot old --to out disks/{1..6}
+    contains "$output" "unrecoverable: /b" "unrecoverable: /file"
+    ls out/b/*0{001,400}-b
+    cmp --bytes 1M original out/file.partial
+    cmp --ignore-initial 8M original out/file.partial
+}
+
+test_attributes_that_return_come_out_in_a_second_run() {
+    small_volume
+    local number
+    for number in {1..40}; do
+        echo bytes >"mnt/$number"
+        setfattr --name user.long --value "$(printf "%0500d<$number>%0500d" 0 0)" "mnt/$number"
+    done
+    mendfs unmount mnt
+    cp -a disks whole
+    destroy '0<20>0'
+    exits 3 mendfs extract --to out disks/{1..6}
+    same "$(<out/20.partial)" bytes
+    cp -a whole/. disks
+    mendfs extract --to out disks/{1..6}
+    contains "$(getfattr --dump out/20)" "<20>"
+    test ! -e out/20.partial
 }
 
 test_every_byte_that_survives_comes_out_and_a_second_run_adds_to_it() {

@@ -14,6 +14,7 @@ mod error;
 mod extent;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod gaps;
 mod inode;
 mod keys;
 mod lifetime;

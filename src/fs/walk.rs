@@ -19,7 +19,7 @@ const MOST_WALKS: usize = 32;
 
 impl Filesystem {
     /// Calls `visit` with each path below `top`, and that itself as an empty path. A directory
-    /// comes before its contents, and once more, with the error, if it cannot be listed.
+    /// comes before its contents, and again, with the error, for each part that cannot be listed.
     pub fn walk<E>(
         &self,
         top: Ino,
@@ -35,10 +35,12 @@ impl Filesystem {
                 batch.push(entry);
                 batch.len() < BATCH
             });
+            let mut next = batch.last().map(|last| last.offset);
             if let Err(error) = listed {
                 visit(&path, Err(error))?;
+                next = self.listing_past_gap(directory, after);
             }
-            let next = batch.last().map(|last| last.offset).filter(|&next| next > after);
+            let next = next.filter(|&next| next > after);
             todo.extend(next.map(|next| (path.clone(), directory, next)));
             for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
                 if !super::directory::is_name(&entry.name) {

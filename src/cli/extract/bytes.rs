@@ -13,10 +13,12 @@ pub fn copy(fs: &Filesystem, ino: Ino, size: u64, file: &File) -> io::Result<boo
     let mut buffer = vec![0; size.min(PIECE as u64) as usize];
     let (mut hole, mut whole) = (0, true);
     file.set_len(size)?;
-    loop {
+    'data: while hole < size {
         let mut start = match fs.seek_data(ino, hole) {
             Ok(data) => data,
-            Err(error) => return Ok(whole && matches!(error, Error::PastEnd)),
+            Err(Error::PastEnd) => break,
+            // The reads below meet it again.
+            Err(_) => hole,
         };
         hole = fs.seek_hole(ino, start).unwrap_or(size);
         while start < hole {
@@ -28,7 +30,10 @@ pub fn copy(fs: &Filesystem, ino: Ino, size: u64, file: &File) -> io::Result<boo
             }
             // Each block of a segment stands or falls by itself.
             while start < end {
-                let next = fs.next_block(ino, start).unwrap_or(hole).min(hole);
+                let Ok(next) = fs.next_block(ino, start).map(|next| next.min(hole)) else {
+                    (hole, whole) = (fs.offset_past_gap(ino, start, size), false);
+                    continue 'data;
+                };
                 let block = &mut buffer[..(next.min(end) - start) as usize];
                 if fs.read(ino, start, block).is_ok() {
                     file.write_all_at(block, start)?;
@@ -39,4 +44,5 @@ pub fn copy(fs: &Filesystem, ino: Ino, size: u64, file: &File) -> io::Result<boo
             }
         }
     }
+    Ok(whole)
 }

@@ -172,10 +172,12 @@ impl Copier<'_> {
                 true
             }
         };
-        if whole {
+        // A later run keeps what has the name, and members that return may bring the attributes.
+        if whole && !self.damaged.contains(&ino) && self.xattrs(ino).is_ok() {
             self.copy_attributes(name, &draft, ino, inode);
             self.staging.plan(name, Step::Rename { draft, to: self.to.join(name) });
             earlier.into_iter().for_each(|path| self.staging.plan(name, Step::Remove(path)));
+            Ok(true)
         } else {
             self.outcome.lost.insert(name.into());
             self.outcome.dropped += u64::from(set_times(&draft, inode).is_err());
@@ -189,8 +191,8 @@ impl Copier<'_> {
                 name,
                 if is_new { Step::Rename { draft, to } } else { Step::Replace { draft, to } },
             );
+            Ok(false)
         }
-        Ok(whole)
     }
 
     /// An `earlier` copy may have bytes that cannot be read now.

@@ -1,6 +1,7 @@
 //! Copies get their names only once they are durable. So a file that has its name is whole, however
 //! an extraction has ended, and the next one can go on from there.
 
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
@@ -19,6 +20,8 @@ pub struct Staging {
     bytes: u64,
     /// Each with the path in the volume that it is for.
     steps: Vec<(PathBuf, Step)>,
+    /// The names that a draft could not get. Whatever has one of them is another file.
+    refused: BTreeSet<PathBuf>,
 }
 
 pub enum Step {
@@ -45,7 +48,7 @@ impl Staging {
             fs::remove_dir_all(&directory)?;
         }
         DirBuilder::new().mode(0o700).create(&directory)?;
-        Ok(Self { directory, drafts: 0, bytes: 0, steps: Vec::new() })
+        Ok(Self { directory, drafts: 0, bytes: 0, steps: Vec::new(), refused: BTreeSet::new() })
     }
 
     /// A path for a draft of about this size.
@@ -70,8 +73,13 @@ impl Staging {
         for (name, step) in self.steps.drain(..) {
             let taken = match step {
                 _ if failed.last().is_some_and(|last| last.0 == name) => continue,
-                Step::Rename { draft, to } => rename_to_new(&draft, &to),
+                Step::Rename { draft, to } => {
+                    rename_to_new(&draft, &to).inspect_err(|_| _ = self.refused.insert(to))
+                }
                 Step::Replace { draft, to } => fs::rename(draft, to),
+                Step::Link { first, .. } if self.refused.contains(&first) => {
+                    Err(io::Error::other(format!("it is a link to {first:?}, which was not made")))
+                }
                 Step::Link { first, to } => fs::hard_link(first, to),
                 Step::Remove(path) => fs::remove_file(path),
             };
@@ -91,5 +99,24 @@ fn rename_to_new(from: &Path, to: &Path) -> io::Result<()> {
         Err(Errno::INVAL | Errno::NOSYS) if to.symlink_metadata().is_err() => fs::rename(from, to),
         Err(Errno::INVAL | Errno::NOSYS) => Err(io::ErrorKind::AlreadyExists.into()),
         renamed => Ok(renamed?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_link_is_made_to_another_file_that_has_taken_the_name() {
+        let top = tempfile::tempdir().unwrap();
+        let (first, second) = (top.path().join("first"), top.path().join("second"));
+        let mut staging = Staging::new(top.path().join("staging")).unwrap();
+        let draft = staging.draft(4);
+        fs::write(&draft, "ours").unwrap();
+        staging.plan(&first, Step::Rename { draft, to: first.clone() });
+        staging.plan(&second, Step::Link { first: first.clone(), to: second.clone() });
+        fs::write(&first, "another").unwrap();
+        assert_eq!(staging.publish().unwrap().len(), 2);
+        assert!(!second.exists());
     }
 }
