@@ -12,12 +12,12 @@ is_waiting() {
 
 test_a_threshold_gathers_losses_into_one_repair() {
     filled 8M --parity 3 --repair-delay 0 --repair-threshold 2 d{1..7}
-    rm -rf d1
+    lose d1
     eventually is_waiting
     status_is '.can_lose == 2 and .last_repair == null and .waiting.threshold == 2'
     exits 1 mendfs status mnt
     contains "$output" "waiting" "threshold of 2 missing shards" "deadline in 23h" "mendfs repair"
-    rm -rf d2
+    lose d2
     # What was written since the first loss has lost just one shard, and may wait on.
     eventually status_is '.last_repair.exchange_bytes > 0 and (.last_repair.newcomers | length) == 2'
     mendfs repair mnt
@@ -27,16 +27,16 @@ test_a_threshold_gathers_losses_into_one_repair() {
 
 test_a_segment_that_can_lose_no_more_never_waits() {
     filled 8M --repair-delay 0 --repair-threshold 5 d{1..6}
-    rm -rf d1
+    lose d1
     eventually is_waiting
-    rm -rf d2
+    lose d2
     eventually status_is '.can_lose > 0 and .last_repair.exchange_bytes > 0'
     survives d3 d{1..6}
 }
 
 test_nothing_waits_with_one_parity_shard() {
     filled 4M --repair-delay 0 --repair-threshold 2 d{1..3}
-    rm -rf d1
+    lose d1
     eventually status_is '.state == "healthy" and .last_repair != null'
     survives d2 d{1..3}
 }
@@ -44,7 +44,7 @@ test_nothing_waits_with_one_parity_shard() {
 test_the_deadline_ends_the_wait_and_a_remount_does_not_put_it_off() {
     local batching=(--repair-delay 0 --repair-threshold 2)
     filled 8M "${batching[@]}" --repair-deadline 1h d{1..6}
-    rm -rf d1
+    lose d1
     eventually is_waiting
     eventually status_is '.waiting.seconds_left < 3597'
     remount "${batching[@]}" --repair-deadline 1h d{1..6}

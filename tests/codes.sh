@@ -73,6 +73,13 @@ moves() {
     sha1sum --check --quiet sums
 }
 
+# largest_share LOST TOGETHER: the most that one newcomer receives in theory, in shard sizes. They share
+# out each segment in whole rows, and the segments' lengths depend on when commits came.
+largest_share() {
+    shards "${members[0]}" | xargs stat --format %s | jq --slurp "
+        map((. - $SHARD_HEADER) / $SHARD_FRAME) | 1 + ($2 - $1) * (map(. / $1 | ceil) | add) / add"
+}
+
 # traffic LOST INDIVIDUAL TOGETHER: one row of the table in docs/repair.md.
 traffic() {
     local busiest="([.newcomers[].received_bytes] | max) / (.rebuilt_bytes / $1)"
@@ -81,7 +88,7 @@ traffic() {
     moves "$1" forward "$3"
     moves "$1" cooperative "$3"
     holds "$output" ".exchange_bytes / .rebuilt_bytes * $1 - ($1 - 1) | fabs < 0.02"
-    holds "$output" "$busiest < 1.02 * $3 / $1"
+    holds "$output" "$busiest < 1.01 * $(largest_share "$1" "$3")"
 }
 
 test_repair_traffic_of_2_2() {

@@ -52,6 +52,11 @@ eventually() {
     done
 }
 
+# lose PATH...: deletes these under a mount, which may be adding a file just then.
+lose() {
+    eventually rm -rf "$@"
+}
+
 # status FILTER [TARGET...]: a jq filter on the status, of mnt by default.
 status() {
     local target=("${@:2}") json

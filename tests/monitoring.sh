@@ -171,7 +171,8 @@ test_bad_and_idle_clients_do_not_stop_the_metrics() {
 
 test_events_tell_of_each_drop_and_return() {
     filled 4M --repair manual --on-event "$RECORD" d{1..5} "$HOSTILE"
-    rm -rf "$HOSTILE"
+    # In one step, or a probe could find shards missing on a member that is still online.
+    mv "$HOSTILE" gone
     eventually event '.MENDFS_EVENT == "degraded" and .MENDFS_CAN_LOSE == "1"'
     same "$(jq -r .MENDFS_MEMBERS events)" "$PWD/${HOSTILE/$'\n'/\\n}"
     same "$(jq -r '"\(.MENDFS_MOUNTPOINT) \(.MENDFS_VOLUME)"' events)" "$PWD/mnt $(status .volume)"
@@ -198,8 +199,10 @@ test_a_scrub_tells_of_damage_and_only_of_that() {
     mendfs mount --create mnt d{1..6}
     noise "mnt/$HOSTILE" 8M
     remount --metrics 9740 --on-event "$RECORD" d{1..6}
-    local large
-    mapfile -t large < <(find d{1..3} -name '*.shard' -size +1M)
+    # Commits may have cut the file into several segments. These are shards of the longest.
+    local longest large
+    longest=$(find d1 -name '*.shard' -printf '%s %f\n' | sort -n | tail -n 1 | cut -d ' ' -f 2)
+    mapfile -t large < <(find d{1..3} -name "${longest%-*}-*.shard")
     same ${#large[@]} 3 "the number of large shards"
     mendfs scrub mnt
     rot "${large[0]}"
@@ -230,7 +233,7 @@ test_the_daemon_writes_to_the_system_log() {
     own_dev
     datagrams /dev/log syslog
     filled 1M --repair manual --on-event 'exit 7' d{1..5} "$HOSTILE"
-    rm -rf "$HOSTILE"
+    mv "$HOSTILE" gone
     await_line syslog "has failed"
     # The daemon facility is 24, an error 3 and a warning 4.
     grep -E "^<28>.* mendfs\[$(daemon)\]: .*'.%s é is lost" syslog

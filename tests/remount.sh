@@ -38,7 +38,7 @@ test_a_volume_goes_back_and_forth_from_fstab_even_if_first_mounted_read_only() {
         exits 1 touch mnt/file
     done
     mount -o remount,rw "$PWD/mnt"
-    rm -r d3
+    lose d3
     eventually test -d d3
     eventually is_healthy
     contains "$(findmnt --mtab --noheadings --output OPTIONS mnt)" _netdev
@@ -92,7 +92,7 @@ test_a_remount_that_the_daemon_refuses_changes_nothing() {
     mount -o remount,rw mnt
 
     # Changes reach the daemon until it has seen that the members are gone.
-    rm -r d{1..3}
+    lose d{1..3}
     touch d{1..3}
     ! echo unsaved >mnt/file || exits 32 mount -o remount,ro mnt
     same "$(flags)" "rw nosuid nodev"

@@ -59,7 +59,13 @@ test_deleted_and_emptied_directories_are_noticed_with_no_io_and_no_command() {
 test_status_goes_from_degraded_through_repairing_to_healthy() {
     stored_sample 12M
     mendfs mount --repair-delay 2s --repair-rate 2MiB mnt disks/{1..6}
+    # A slow status could outlast the delay.
+    mendfs pause mnt
     lose disks/2 disks/5
+    eventually member_is 2 lost
+    eventually member_is 5 lost
+    status .state >states
+    mendfs resume mnt
     until [[ $(status .state | tee --append states) == healthy ]]; do sleep 0.1; done
     same "$(uniq states | xargs)" "degraded repairing healthy"
 }

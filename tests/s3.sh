@@ -15,7 +15,8 @@ test_a_volume_in_a_bucket_is_mended_and_keeps_no_credentials() {
     eventually mountpoint -q mnt
     fill
     delete_prefix p2 p5
-    same "$(status '[.members[].state] | join(" ")')" "online lost online online lost online"
+    # A status waits only a moment for probes, and a bucket may take longer.
+    eventually status_is '[.members[].state] | join(" ") == "online lost online online lost online"'
     mendfs repair --json mnt >report
     # A slow run has had a checkpoint by now, whose few shards have another code.
     jq -e '.strategy == "cooperative" and ((.helper_bytes + .exchange_bytes) / .rebuilt_bytes - 2.5 | fabs) < 0.05' report

@@ -5,21 +5,24 @@ source "$(dirname "$0")/lib.sh"
 # shellcheck source=tests/lib/servers.sh
 source "$project/tests/lib/servers.sh"
 
-# repair_moves SIZES STRATEGY [OPTION...]: repairs mnt, and expects this many shard sizes of traffic,
-# of which the mount carries next to nothing.
+# repair_moves "SERVER..." STRATEGY [OPTION...]: wipes these of 4+3 and repairs mnt. True if the
+# traffic is that of the theory, and the mount carries next to nothing.
 repair_moves() {
-    local servers mount facts
+    local lost sizes servers mount
+    read -ra lost <<<"$1"
+    sizes=$((3 + ${#lost[@]}))
+    [[ $2 != aligned ]] || sizes=$(aligned_sizes ${#lost[@]})
+    wipe "${lost[@]}"
     servers=$(sent_by_servers) mount=$(carried_by_mount)
-    mendfs repair --json "${@:3}" mnt >report
+    mendfs repair --json "${@:3}" mnt >report || fail "the repair has failed: $(<report)"
     servers=$(($(sent_by_servers) - servers)) mount=$(($(carried_by_mount) - mount))
-    facts=$(jq -c --argjson servers "$servers" --argjson mount "$mount" '
+    jq -c --argjson servers "$servers" --argjson mount "$mount" --argjson sizes "$sizes" '
         (.rebuilt_bytes / (.newcomers | length)) as $shard
-        | {strategy, counted: ((.helper_bytes + .exchange_bytes) / $shard),
-           wire: ($servers / $shard), mount: ($mount / $servers)}' report)
-    jq -e --argjson sizes "$1" --arg strategy "$2" '
-        .strategy == $strategy and (.counted / $sizes - 1 | fabs) < 0.02
-        and (.wire / $sizes - 1 | fabs) < 0.05 and .mount < 0.02' <<<"$facts" ||
-        fail "expected $1 shard sizes by $2 repair, not $facts"
+        | {strategy, $sizes, counted: ((.helper_bytes + .exchange_bytes) / $shard),
+           wire: ($servers / $shard), mount: ($mount / $servers)}' report | tee facts
+    jq -e --arg strategy "$2" '
+        .strategy == $strategy and (.counted / .sizes - 1 | fabs) < 0.02
+        and (.wire / .sizes - 1 | fabs) < 0.05 and .mount < 0.02' facts
 }
 
 # aligned_sizes LOST: the traffic that theory gives for the shards in d7, at 4+3. Their lengths depend
@@ -36,14 +39,11 @@ test_servers_move_what_the_theory_says_and_the_mount_next_to_nothing() {
     noise mnt/file 32M
     remember
     remount --repair manual "${members[@]}"
-    wipe 1
-    repair_moves "$(aligned_sizes 1)" aligned
-    wipe 2 3
-    repair_moves "$(aligned_sizes 2)" aligned
-    wipe 1 4
-    repair_moves 5 cooperative --strategy cooperative
-    wipe 2 3 4
-    repair_moves 6 cooperative
+    # On a machine so busy that servers give each other up for a while, the mount rightly steps in.
+    eventually repair_moves 1 aligned
+    eventually repair_moves "2 3" aligned
+    eventually repair_moves "1 4" cooperative --strategy cooperative
+    eventually repair_moves "2 3 4" cooperative
     jq -e 'all(.newcomers[]; .received_bytes < 2.02 * .rebuilt_bytes)' report
     survives_without 5 6 7
 }

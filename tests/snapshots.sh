@@ -214,9 +214,11 @@ test_a_users_own_entry_of_that_name_wins() {
 test_deleting_frees_what_the_list_says() {
     local name said before
     small_volume
+    # A segment that is over half live stays as it is, so little may lie beside `first`.
     noise mnt/both 4M
+    sync mnt
     noise mnt/first 3M
-    noise mnt/live 2M
+    noise mnt/live 300K
     mendfs snapshot create mnt first
     rm mnt/first
     noise mnt/second 5M

@@ -237,6 +237,7 @@ test_an_unlinked_file_works_until_closed_and_its_space_comes_back_after_a_crash(
     exec 3<>mnt/closed 4<>mnt/crashed
     rm mnt/closed mnt/crashed
     cat data >&3
+    sync mnt
     cat data >&4
     sync mnt
     mendfs scrub mnt

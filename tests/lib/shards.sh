@@ -46,11 +46,6 @@ member_is() {
     status_is ".members[$1 - 1].state == \"$2\"" "${@:3}"
 }
 
-# lose PATH...: deletes these under a mount, which may be adding a file just then.
-lose() {
-    eventually rm -rf "$@"
-}
-
 # survives MEMBER...: deletes these of disks/1..6, or of disks/*/m if the members are there, and
 # finds the remembered files in the others.
 survives() {

@@ -13,8 +13,10 @@ for member in sys.argv[3:]:
         frames = shard.read_bytes()
         for start in range(HEADER, len(frames), FRAME):
             block = frames[start : start + BLOCK]
-            if (at := original.find(block)) >= 0:
-                expected[at : at + BLOCK] = block
+            # A commit can end a segment anywhere, and zeros then fill its last block.
+            filled = block.rstrip(b"\0")
+            if len(filled) >= 16 and (at := original.find(filled)) >= 0:
+                expected[at : at + len(filled)] = filled
             elif (at := block.find(original[:16])) >= 0:
                 expected[: BLOCK - at] = block[at:]
             elif (at := block.find(original[-16:])) >= 0:
