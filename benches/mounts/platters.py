@@ -1,6 +1,7 @@
 """Modelled disks: ones that spin (platter.c), and ones that hang (tests/programs/stall.c)."""
 
 import json
+import mmap
 import os
 import shutil
 from pathlib import Path
@@ -24,6 +25,13 @@ def compiled(source: Path, home: Path) -> Path:
         *run("pkg-config", "--cflags", "--libs", "fuse3").split(),
     )
     return program
+
+
+def touch_free_memory() -> None:
+    """A virtual machine may hand free pages back to its host, and then pays dearly for each that it
+    uses again. The disks live in memory, so that would count against whoever comes first."""
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE
+    mmap.mmap(-1, 3 << 30, flags=flags).close()
 
 
 class Platters(Peer):
@@ -65,6 +73,7 @@ class Platters(Peer):
         together(lambda loop: run("blockdev", "--flushbufs", loop), self.loops)
         self.mount_disks()
         self.mount()
+        touch_free_memory()
 
     def set_slowness(self, number: int, factor: float) -> None:
         os.setxattr(self.disks[number].with_suffix(".image"), "user.slowness", b"%f" % factor)
